@@ -1,0 +1,63 @@
+"""Recognise Gaussian emissions, whichever class states them, and work with their missing values."""
+
+from collections.abc import Iterator
+from typing import Any, NamedTuple
+
+import pyro.distributions as dist
+import torch
+from pyro.distributions.torch_distribution import ExpandedDistribution
+from torch import Tensor
+from torch.distributions import Distribution, Independent
+
+from .linear_gaussian import LinearGaussian
+
+
+class Gaussian(NamedTuple):
+    """A Gaussian emission in float64."""
+
+    loc: Tensor  # (..., C, G, D)
+    precision: Tensor  # (..., C, G, D), or when `full` (..., C, D, D)
+    full: bool
+
+
+def unwrap(distribution: Any) -> Any:
+    """Strip the wrappers that only change a distribution's shape."""
+    while isinstance(distribution, Independent | ExpandedDistribution):
+        distribution = distribution.base_dist
+    return distribution
+
+
+def is_family(distribution: Distribution, name: str) -> bool:
+    """Whether this is exactly torch's or Pyro's class of that name. A subclass may differ."""
+    return type(unwrap(distribution)) in (getattr(dist, name), getattr(torch.distributions, name))
+
+
+def as_gaussian(emission: Distribution) -> Gaussian | None:
+    base, shape = unwrap(emission), emission.batch_shape + emission.event_shape
+    matrix_shape = (*shape[:-2], shape[-1], shape[-1])
+    if type(base) is LinearGaussian:
+        loc = (base.features.double() @ base.weights.double()).expand(shape)
+        precision = torch.atleast_1d(base.precision.double())
+        if base.full_covariance:
+            return Gaussian(loc, precision.expand(matrix_shape), True)
+        return Gaussian(loc, precision.unsqueeze(-2).expand(shape), False)
+    if is_family(base, "Normal"):
+        precision = base.scale.double().pow(-2)
+        return Gaussian(base.loc.double().expand(shape), precision.expand(shape), False)
+    if is_family(base, "MultivariateNormal"):
+        root = base._unbroadcasted_scale_tril.double()
+        if root.dim() == 2 or root.size(-3) == 1:  # the same at every position
+            precision = torch.cholesky_inverse(root if root.dim() == 2 else root.squeeze(-3))
+            return Gaussian(base.loc.double().expand(shape), precision.expand(matrix_shape), True)
+    return None
+
+
+def gap_patterns(seen: Tensor) -> Iterator[tuple[Tensor, Tensor]]:
+    """For each way in which frames are partly missing: their indices, and the channels seen."""
+    partial = (seen.any(1) & ~seen.all(1)).nonzero()[:, 0]
+    if len(partial):
+        patterns, which, counts = seen[partial].unique(
+            dim=0, return_inverse=True, return_counts=True
+        )
+        frames = partial[which.argsort(stable=True)].split(counts.tolist())
+        yield from zip(frames, patterns, strict=True)
