@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 from torch.distributions import Distribution, Independent
 
-from ..ops.scores import FrameScores
+from ..ops.scores import FrameScores, Workspace
 from .gaussian import Gaussian, as_gaussian, gap_patterns
 
 LOG_TWO_PI = math.log(2 * math.pi)
@@ -24,6 +24,7 @@ class Frames:
 
     def __init__(self, value: Tensor, labels: Tensor | None = None) -> None:
         self.value, self.labels = value, labels
+        self.workspace = Workspace()
         self.num_channels = value.size(1)
         self.complete = not bool(value.sum().isnan())
 
@@ -50,6 +51,12 @@ class Frames:
         design[:channels, :-1] = centred
         design[channels : 2 * channels, :-1] = centred.square()
         return design
+
+    @cached_property
+    def pooled_design(self) -> Tensor:
+        """``design`` with its rows of squares added up."""
+        values, squares, seen = self.design.tensor_split([self.num_channels, 2 * self.num_channels])
+        return torch.cat([values, squares.sum(0, keepdim=True), seen])
 
 
 def frame_scorer(
@@ -91,9 +98,12 @@ def _independent_scorer(
     constant = 0.5 * (precision.log() - precision * loc.square() - LOG_TWO_PI)
     if frames.complete:
         constant = constant.sum(-1, keepdim=True)
-    coefficients = torch.cat([precision * loc, -0.5 * precision, constant], -1) * weight
+    square, design = -0.5 * precision, frames.design
+    level = precision.flatten()[0]
+    if not precision.requires_grad and (precision == level).all():
+        square, design = square[..., :1], frames.pooled_design  # nearly half the arithmetic
+    coefficients = torch.cat([precision * loc, square, constant], -1) * weight
     coefficients = coefficients.movedim(2, 0).to(frames.value.dtype).contiguous()
-    design = frames.design
     return lambda index: FrameScores(coefficients, _columns(design, index), None)
 
 

@@ -14,7 +14,7 @@ from ..ops.recordings import Marginals, SemiMarkov
 from ..ops.scores import Durations
 from ..ops.segments import Segments
 from ..ops.simulate import simulate_segments
-from .batching import sample_cells
+from .cells import sample_cells
 from .checks import check_bounds, check_finite, check_labels, check_lengths, check_probabilities
 from .frames import Frames, frame_scorer
 
@@ -237,7 +237,7 @@ def bind(
     score = frame_scorer([chain._batched_emission() for chain in chains], frames, weight)
     first = chains[0]
     return SemiMarkov(
-        initial, transition, duration, first._durations, first.censored, lengths, score
+        initial, transition, duration, first._durations, first.censored, lengths, score, frames.workspace
     )
 
 

@@ -15,6 +15,7 @@ from torch.nn.functional import pad
 
 # The filter counts in bits: on CPUs exp2 is several times faster than exp, most so on underflow.
 BITS = math.log2(math.e)
+HEADROOM = 32
 
 
 class Lattice(NamedTuple):
@@ -28,13 +29,23 @@ class Lattice(NamedTuple):
 
 
 class Messages(NamedTuple):
-    """Log weights of all paths up to, or on from, a segment's start or end; (H, C, T + 1, N).
+    """Log weights, in bits, of all paths up to a segment's start or end at each time.
 
-    They grow with time, so they are float64 whatever the scores are.
+    They grow with time, so each is held as a small part in the scores' dtype plus an offset.
+    K times of log zero come before time zero.
     """
 
-    starts: Tensor
-    ends: Tensor
+    starts: Tensor  # (H, C, K + T + 1, N)
+    ends: Tensor  # (H, C, K + T + 1, N)
+    offset: Tensor  # (H, 1, K + T + 1, N), float64
+    padding: int
+
+    def at(self, part: Tensor, times: Tensor | None = None) -> Tensor:
+        """``starts`` or ``ends`` in nats and float64, at all times or at ``times`` (K, N)."""
+        part, offset = part[:, :, self.padding :], self.offset[:, :, self.padding :]
+        if times is not None:
+            part, offset = (x.gather(2, times.expand(*x.shape[:2], -1, -1)) for x in (part, offset))
+        return (part + offset).mul_(1 / BITS)
 
 
 class Exit(NamedTuple):
@@ -44,13 +55,12 @@ class Exit(NamedTuple):
     first: Tensor  # (N,)
 
     def times(self) -> Tensor:
-        """The times of ``weights``, as an index of the same shape."""
-        steps = torch.arange(self.weights.size(2), device=self.first.device)
-        return (steps[:, None] + self.first).expand_as(self.weights)
+        """The times of ``weights``; (K, N)."""
+        return torch.arange(self.weights.size(2), device=self.first.device)[:, None] + self.first
 
-    def terms(self, ends: Tensor) -> Tensor:
+    def terms(self, forward: Messages) -> Tensor:
         """Log weights of all complete paths by their last class and time; (H, C, K, N)."""
-        return ends.gather(2, self.times()) + self.weights
+        return forward.at(forward.ends, self.times()).add_(self.weights)
 
 
 class Path(NamedTuple):
@@ -61,46 +71,52 @@ class Path(NamedTuple):
     label: Tensor
 
 
-# Picks an index on the last axis of log weights (H, N, options), told the time (H, N) and whether
+# Picks an index on the last axis of bits (H, N, options), told the time (H, N) and whether
 # the options are classes (0) or durations (1).
 Chooser = Callable[[Tensor, Tensor, int], Tensor]
 
 
 def _sum_bits_(terms: Tensor, dim: int) -> Tensor:
     """``log2(sum(2 ** terms))``, overwriting ``terms``."""
-    top = terms.amax(dim, keepdim=True).clamp_(min=torch.finfo(terms.dtype).min)
-    return terms.sub_(top).exp2_().sum(dim).log2_().add_(top.squeeze(dim))
+    top = terms.amax(dim)
+    finite = top.clamp(min=torch.finfo(terms.dtype).min).unsqueeze(dim)
+    # Where all terms are log zero `top` says so; the clamp spares log2 its slow path for zeros.
+    return terms.sub_(finite).exp2_().sum(dim).clamp_(min=1).log2_().add_(top)
 
 
 def _max_bits(terms: Tensor, dim: int) -> Tensor:
     return terms.amax(dim)
 
 
-def _transition_step(log_transition: Tensor, best: bool) -> Callable[[Tensor], Tensor]:
+def _transition_step(
+    log_transition: Tensor, dtype: torch.dtype, best: bool
+) -> Callable[[Tensor], Tensor]:
     """The map from the ends to the starts of a block of times, in bits."""
-    # A matrix product drops classes over 1,000 bits behind the leader. That is exact to rounding
-    # unless the leader's way to some class is about as unlikely, as with a zero in the matrix.
-    if best or log_transition.min() < -500:
+    info = torch.finfo(dtype)
+    if best or log_transition.min() < math.log(info.tiny) - 1:
         reduce = _max_bits if best else _sum_bits_
-        bits = log_transition[..., None, None] * BITS
+        bits = (log_transition[..., None, None] * BITS).to(dtype)
         return lambda ends: reduce(ends[:, :, None] + bits, 1)
-    into = log_transition.exp().mT.contiguous()
+    # A matrix product loses the classes that underflow. With the leader lifted by HEADROOM bits
+    # they are negligible beside its own way to any class, as no probability here is below `tiny`.
+    into = log_transition.exp().mT.to(dtype).contiguous()
 
     def step(ends: Tensor) -> Tensor:
-        top = ends.amax(1, keepdim=True).clamp_(min=-1e300)
-        moved = torch.bmm(into, (ends - top).exp2_().flatten(2))
-        return moved.view(ends.shape).log2_().add_(top)
+        top = ends.amax(1, keepdim=True).sub_(HEADROOM)
+        lifted = (ends - top.clamp(min=info.min)).exp2_()
+        moved = torch.bmm(into, lifted.flatten(2)).view(ends.shape)
+        return moved.clamp_(min=info.tiny).log2_().add_(top)
 
     return step
 
 
-def _timeline_like(scores: Tensor, length: int, dtype: torch.dtype) -> Tensor:
+def _timeline_like(scores: Tensor, length: int) -> Tensor:
     """An (H, C, length, N) tensor of log zero, laid out in memory as ``scores`` is."""
     _, chains, classes, _, lanes = scores.shape
     if scores.stride(3) > scores.stride(0):
         shape = (length, chains, classes, lanes)
-        return scores.new_full(shape, -math.inf, dtype=dtype).permute(1, 2, 0, 3)
-    return scores.new_full((chains, classes, length, lanes), -math.inf, dtype=dtype)
+        return scores.new_full(shape, -math.inf).permute(1, 2, 0, 3)
+    return scores.new_full((chains, classes, length, lanes), -math.inf)
 
 
 def forward_filter(lattice: Lattice, entry: Tensor, best: bool = False) -> Messages:
@@ -112,43 +128,45 @@ def forward_filter(lattice: Lattice, entry: Tensor, best: bool = False) -> Messa
     num_durations, _, _, num_frames, _ = scores.shape
     block = longest - num_durations + 1  # no segment both starts and ends within so few frames
     reduce, combine = (_max_bits, torch.maximum) if best else (_sum_bits_, torch.logaddexp2)
-    transition = _transition_step(lattice.log_transition, best)
+    transition = _transition_step(lattice.log_transition, scores.dtype, best)
     duration_bits = (lattice.log_duration * BITS).to(scores.dtype)[..., None, None]
-    closed = torch.where(lattice.interior, 0.0, -math.inf).double()
+    closed = torch.where(lattice.interior, 0.0, -math.inf).to(scores.dtype)
     entry = entry * BITS
 
-    starts = _timeline_like(scores, num_frames + 1, torch.float64)
-    ends = _timeline_like(scores, num_frames + 1, torch.float64)
-    starts[:, :, : entry.size(2)] = entry
-    # `recent` holds the starts less a moving offset, small enough for the scores' dtype.
-    padded = _timeline_like(scores, longest + num_frames + 1, scores.dtype)
-    recent = padded[:, :, longest:]
-    segment_starts = padded.unfold(2, num_durations, 1).movedim(-1, 0)  # (R, H, C, end, N)
+    starts, ends = (_timeline_like(scores, longest + num_frames + 1) for _ in range(2))
+    offsets = torch.zeros_like(starts[:, :1], dtype=torch.float64)
+    offset = offsets[:, :, :1].clone()
+    starts[:, :, longest : longest + entry.size(2)] = entry
+    segment_starts = starts.unfold(2, num_durations, 1).movedim(-1, 0)  # (R, H, C, end, N)
     buffer = torch.empty_like(scores[:, :, :, :block])
 
-    rebased = -longest
+    rebased = block
     for time in range(block, num_frames + 1, block):
-        if time - rebased >= longest:
-            rebased, window = time, slice(max(time - longest, 0), time)
-            offset = starts[:, :, window].amax((1, 2), keepdim=True).nan_to_num_(neginf=0.0)
-            torch.sub(starts[:, :, window], offset, out=recent[:, :, window])
-        size = min(block, num_frames + 1 - time)
+        if time - rebased >= longest:  # move the last K times' size into the offset
+            rebased, window = time, slice(time, time + longest)
+            top = starts[:, :, window].amax(1, keepdim=True).amax(2, keepdim=True)
+            starts[:, :, window] -= top.nan_to_num_(neginf=0.0)
+            ends[:, :, window] -= top
+            offsets[:, :, time : time + 3 * longest] = offset = offset + top
+        size, here = min(block, num_frames + 1 - time), longest + time
         terms = buffer if size == block else buffer.narrow(3, 0, size)
         before, score = segment_starts.narrow(3, time, size), scores.narrow(3, time - 1, size)
-        torch.add(before, score, alpha=BITS, out=terms).add_(duration_bits)
-        ending = torch.add(offset, reduce(terms, 0), out=ends.narrow(2, time, size))
-        starting = starts.narrow(2, time, size)
-        moved = transition(ending)
+        ending = reduce(torch.add(before, score, alpha=BITS, out=terms).add_(duration_bits), 0)
+        ends.narrow(2, here, size).copy_(ending)
+        starting = starts.narrow(2, here, size)
+        torch.add(transition(ending), closed[time : time + size], out=starting)
         if time < entry.size(2):
-            combine(moved.add_(closed[time : time + size]), starting, out=starting)
-        else:
-            torch.add(moved, closed[time : time + size], out=starting)
-        torch.sub(starting, offset, out=recent.narrow(2, time, size))
-    return Messages(starts.mul_(1 / BITS), ends.mul_(1 / BITS))
+            entering = (entry[:, :, time : time + size] - offset).to(scores.dtype)
+            starting = starting[:, :, : entering.size(2)]
+            combine(starting, entering, out=starting)
+    return Messages(starts, ends, offsets, longest)
 
 
-def backward_filter(lattice: Lattice, exit: Exit) -> Messages:
-    """Sum over the paths from each time on: the forward filter, run on the lanes reversed."""
+def backward_filter(lattice: Lattice, exit: Exit) -> tuple[Tensor, Tensor]:
+    """Log weights (H, C, T + 1, N) of all paths on from a start, and from an end, at each time.
+
+    This is the forward filter, run on the lanes reversed.
+    """
     longest = lattice.max_duration
     padded = pad(lattice.scores, (0, 0, 0, longest - 1), value=-math.inf).contiguous()
     duration_stride, *strides = padded.stride()
@@ -161,46 +179,56 @@ def backward_filter(lattice: Lattice, exit: Exit) -> Messages:
         log_transition=lattice.log_transition.mT,
         interior=lattice.interior.flip(0),
     )
-    entry = _timeline_like(padded, len(lattice.interior), torch.float64)
-    mirrored = forward_filter(mirror, entry.scatter_(2, exit.times(), exit.weights).flip(2))
-    return Messages(starts=mirrored.ends.flip(2), ends=mirrored.starts.flip(2))
+    entry = _timeline_like(padded, len(lattice.interior)).double()
+    entry.scatter_(2, exit.times().expand_as(exit.weights), exit.weights)
+    mirrored = forward_filter(mirror, entry.flip(2))
+    return mirrored.at(mirrored.ends).flip(2), mirrored.at(mirrored.starts).flip(2)
 
 
-def backtrack(lattice: Lattice, forward: Messages, exit: Exit, choose: Chooser) -> Path:
-    """Walk back through every lane, one segment a step: backward sampling, or Viterbi's trace."""
+def backtrack(
+    lattice: Lattice, forward: Messages, exit: Exit, choose: Chooser
+) -> tuple[Path, Tensor]:
+    """Walk back through every lane, one segment a step: backward sampling, or Viterbi's trace.
+
+    Also returns ``exit.terms(forward)``.
+    """
     scores, longest = lattice.scores, lattice.max_duration
     num_durations, num_chains, _, _, num_lanes = scores.shape
     chain = torch.arange(num_chains, device=scores.device)[:, None]
     lane = torch.arange(num_lanes, device=scores.device)
     # Views with the axis to choose from last, so that one index gathers a row of options.
-    ends = forward.ends.permute(0, 2, 3, 1)
+    ends = forward.ends[:, :, longest:].permute(0, 2, 3, 1)
+    starts = forward.starts.unfold(2, num_durations, 1)
+    offsets = forward.offset[:, 0].unfold(1, num_durations, 1)
     segment_scores = scores.movedim(0, -1)
-    log_duration = lattice.log_duration.movedim(0, -1)
-    arrivals = lattice.log_transition.mT
-    starts = pad(forward.starts, (0, 0, longest, 0), value=-math.inf).unfold(2, num_durations, 1)
+    duration_bits = lattice.log_duration.movedim(0, -1) * BITS
+    arrivals = lattice.log_transition.mT * BITS
 
-    last = exit.terms(forward.ends).permute(0, 3, 2, 1)  # (H, N, K, C)
-    choice = choose(last.flatten(2), torch.zeros_like(chain + lane), 0)
+    terms = exit.terms(forward)
+    last = terms.permute(0, 3, 2, 1)  # (H, N, K, C)
+    choice = choose(last.flatten(2) * BITS, torch.zeros_like(chain + lane), 0)
     time, label = exit.first + choice // last.size(3), choice % last.size(3)
     active = torch.ones_like(time, dtype=torch.bool)
     steps = []
     while True:
-        options = starts[chain, label, time, lane] + segment_scores[chain, label, time - 1, lane]
-        duration = (longest - choose(options.add_(log_duration[chain, label]), time, 1)) * active
+        options = offsets[chain, time, lane].add_(duration_bits[chain, label])
+        options.add_(starts[chain, label, time, lane])
+        options.add_(segment_scores[chain, label, time - 1, lane], alpha=BITS)
+        duration = (longest - choose(options, time, 1)) * active
         time = (time - duration).clamp_(min=0)
         steps.append(torch.stack([time, duration, label]))
         active = lattice.interior[time, lane]
         if not active.any():
-            return Path(*torch.stack(steps, 1))
-        label = choose(ends[chain, time, lane].add_(arrivals[chain, label]), time, 0)
+            return Path(*torch.stack(steps, 1)), terms
+        label = choose(arrivals[chain, label].add_(ends[chain, time, lane]), time, 0)
 
 
-def choose_best(log_weights: Tensor, time: Tensor, kind: int) -> Tensor:
-    return log_weights.argmax(-1)
+def choose_best(bits: Tensor, time: Tensor, kind: int) -> Tensor:
+    return bits.argmax(-1)
 
 
-def choose_at_random(log_weights: Tensor, time: Tensor, kind: int) -> Tensor:
-    return _quantile(log_weights, torch.rand_like(time, dtype=torch.float64))
+def choose_at_random(bits: Tensor, time: Tensor, kind: int) -> Tensor:
+    return _quantile(bits, torch.rand_like(time, dtype=torch.float64))
 
 
 def repeatable_chooser(lattice: Lattice) -> Chooser:
@@ -208,11 +236,11 @@ def repeatable_chooser(lattice: Lattice) -> Chooser:
     _, chains, _, frames, lanes = lattice.scores.shape
     uniform = lattice.scores.new_empty((2, chains, lanes, frames + 1), dtype=torch.float64)
     uniform.uniform_()
-    return lambda log_weights, time, kind: _quantile(
-        log_weights, uniform[kind].gather(-1, time[..., None])[..., 0]
+    return lambda bits, time, kind: _quantile(
+        bits, uniform[kind].gather(-1, time[..., None])[..., 0]
     )
 
 
-def _quantile(log_weights: Tensor, uniform: Tensor) -> Tensor:
-    cumulative = (log_weights - log_weights.amax(-1, keepdim=True)).mul_(BITS).exp2_().cumsum_(-1)
+def _quantile(bits: Tensor, uniform: Tensor) -> Tensor:
+    cumulative = (bits - bits.amax(-1, keepdim=True)).exp2_().cumsum_(-1)
     return (cumulative <= uniform[..., None] * cumulative[..., -1:]).sum(-1)

@@ -26,7 +26,7 @@ from .messages import (
     forward_filter,
     repeatable_chooser,
 )
-from .scores import Durations, FrameScores, segment_scores
+from .scores import Durations, FrameScores, Workspace, segment_scores
 from .segments import Segments, first_frames
 
 
@@ -41,6 +41,7 @@ class SemiMarkov(NamedTuple):
     lengths: Tensor  # (recordings,)
     # Scores the frames with these indices. One past the last frame stands for an unseen one.
     score_frames: Callable[[Tensor], FrameScores]
+    workspace: Workspace
 
 
 class Marginals(NamedTuple):
@@ -98,9 +99,9 @@ def resample_segments(
             held = _covering(model, current, lanes.sequence, lanes.end)
             exit = _exit(model, lanes, held)
         lattice = _lattice(model, lanes)
-        forward = forward_filter(lattice, entry)
-        total.index_add_(1, lanes.sequence, _log_sum(exit.terms(forward.ends)))
-        paths.append(backtrack(lattice, forward, exit, choose_at_random))
+        path, terms = backtrack(lattice, forward_filter(lattice, entry), exit, choose_at_random)
+        total.index_add_(1, lanes.sequence, _log_sum(terms))
+        paths.append(path)
     if not total.isfinite().all():  # an arbitrary starting state may hold an impossible segment
         return decode(model, best=False)
     return _collect(groups, paths), total
@@ -173,7 +174,7 @@ def _lattice(model: SemiMarkov, lanes: Lanes) -> Lattice:
     frames = model.score_frames(_frame_index(model, lanes))
     time = _times(model, lanes)
     return Lattice(
-        scores=segment_scores(frames, model.durations, len(lanes.origin)),
+        scores=segment_scores(frames, model.durations, len(lanes.origin), model.workspace),
         log_duration=model.log_duration.flip(2).movedim(2, 0),
         log_transition=model.log_transition,
         interior=(time > lanes.begin) & (time < lanes.end),
@@ -266,7 +267,7 @@ def _join_forward(
             lattice = lattice._replace(interior=lattice.interior | at_cut)
             while True:
                 forward = forward_filter(lattice, entry, best)
-                onward = forward.starts.gather(2, exit.times())
+                onward = forward.at(forward.starts, exit.times())
                 passed = torch.cat([previous, _normalise(onward)], -1)
                 if not lanes.cut[:-1].any():
                     break
@@ -274,7 +275,7 @@ def _join_forward(
                 if _same(entry, guess, lattice.scores.dtype):
                     break
             previous = passed[..., -1:]
-            last = _log_sum(exit.terms(forward.ends), best) if finish else 0.0
+            last = _log_sum(exit.terms(forward), best) if finish else 0.0
             total.index_add_(1, lanes.sequence, _log_sum(onward, True).where(lanes.cut, last))
         entries.append(entry)
     return entries, total
@@ -296,12 +297,12 @@ def _decode_group(
     own = torch.zeros_like(_widen(model, entry))
     while True:
         exit = _from_next(model, lanes, own, following) if joined else _exit(model, lanes)
-        path = backtrack(lattice, forward, exit, choose)
+        path, terms = backtrack(lattice, forward, exit, choose)
         first = (path.duration > 0).sum(0, keepdim=True) - 1
         start, _, label = (field.gather(0, first)[0] for field in path)
         guess, own = own, _indicator(model, label, start)
         if not joined or torch.equal(own, guess):
-            return path, _log_sum(exit.terms(forward.ends), best), own[..., :1]
+            return path, _log_sum(terms, best), own[..., :1]
 
 
 def _boundaries_in_group(
@@ -313,13 +314,14 @@ def _boundaries_in_group(
     own = torch.zeros_like(_widen(model, entry))
     while True:
         exit = _from_next(model, lanes, own, following) if joined else _exit(model, lanes)
-        backward = backward_filter(lattice, exit)
-        guess, own = own, _normalise(backward.starts[:, :, : own.size(2)])
+        from_start, from_end = backward_filter(lattice, exit)
+        guess, own = own, _normalise(from_start[:, :, : own.size(2)])
         if not joined or _same(own, guess, lattice.scores.dtype):
             break
     forward = forward_filter(lattice, entry)
-    total = _log_sum(exit.terms(forward.ends))[:, None, None]
-    starting, ending = ((a + b - total).exp_() for a, b in zip(forward, backward, strict=True))
+    total = _log_sum(exit.terms(forward))[:, None, None]
+    starting = (forward.at(forward.starts) + from_start - total).exp_()
+    ending = (forward.at(forward.ends) + from_end - total).exp_()
     return starting, ending, own[..., :1]
 
 

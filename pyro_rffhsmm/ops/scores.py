@@ -41,14 +41,29 @@ class Durations(NamedTuple):
         return (2 * age + 1) * self.num_positions // (2 * duration)
 
 
-def segment_scores(frames: FrameScores, durations: Durations, num_lanes: int) -> Tensor:
+class Workspace:
+    """One buffer, used again by each group: fresh pages cost more than the sums that fill them."""
+
+    def __init__(self) -> None:
+        self._buffer = torch.empty(0)
+
+    def empty(self, like: Tensor, *shape: int) -> Tensor:
+        size = torch.Size(shape).numel()
+        if len(self._buffer) < size or self._buffer.dtype != like.dtype:
+            self._buffer = like.new_empty(size + size // 8)  # groups vary a little between sweeps
+        return self._buffer[:size].view(shape)
+
+
+def segment_scores(
+    frames: FrameScores, durations: Durations, num_lanes: int, workspace: Workspace
+) -> Tensor:
     """Sum along every segment. Frames are in (T, N) order; the result is ``Lattice.scores``."""
     if durations.stretch or any(part is not None and part.requires_grad for part in frames):
         return _gathered_sums(frames.dense(), durations, num_lanes)
-    return _running_sums(frames, durations, num_lanes).unflatten(-1, (-1, num_lanes))
+    return _running_sums(frames, durations, num_lanes, workspace).unflatten(-1, (-1, num_lanes))
 
 
-def _running_sums(frames: FrameScores, durations: Durations, step: int) -> Tensor:
+def _running_sums(frames: FrameScores, durations: Durations, step: int, workspace: Workspace) -> Tensor:
     """Each segment is the one a frame shorter, ending a frame sooner, plus its own last frame.
 
     The loops over positions do in place what ``cumsum`` would, at a quarter of its cost on a CPU.
@@ -63,14 +78,17 @@ def _running_sums(frames: FrameScores, durations: Durations, step: int) -> Tenso
         sums = table[shortest - 1 :].flip(0)
     else:
         rows = coefficients.flatten(1, 2)
-        tail = rows[shortest - 1 :].flip(0)
-        sums = torch.bmm(tail, design.expand(len(tail), -1, -1))
+        # Classes are outermost in memory: threads then split this and every later op by class,
+        # and the numbers stay in one core's cache.
+        tail = rows[shortest - 1 :].flip(0).transpose(0, 1).contiguous()
+        sums = workspace.empty(design, *tail.shape[:2], design.size(1))
+        sums = torch.bmm(tail, design.expand(len(tail), -1, -1), out=sums).transpose(0, 1)
         for position in head:
             lag = (shortest - 1 - position) * step
             sums[-1, :, lag:].addmm_(rows[position], design[:, :-lag])
         sums = sums.unflatten(1, coefficients.shape[1:3])
         if table is not None:
-            sums += table[shortest - 1 :].flip(0)
+            sums += table[-1] if table.stride(0) == 0 else table[shortest - 1 :].flip(0)
     if table is not None:
         for position in head:
             lag = (shortest - 1 - position) * step

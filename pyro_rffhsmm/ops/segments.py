@@ -11,6 +11,15 @@ def first_frames(lengths: Tensor) -> Tensor:
     return lengths.cumsum(0) - lengths
 
 
+def carry_forward(value: Tensor, lengths: Tensor) -> Tensor:
+    """Each NaN in (frames, D) replaced by the last value seen in its recording, if there is one."""
+    if not value.sum().isnan():
+        return value
+    source = torch.arange(len(value), device=value.device)[:, None] * ~value.isnan()
+    source[first_frames(lengths)] = first_frames(lengths)[:, None]
+    return value.gather(0, source.cummax(0).values)
+
+
 class Segments(NamedTuple):
     """Segments in order of recording and time, as four int64 vectors.
 

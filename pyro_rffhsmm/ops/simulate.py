@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from .recordings import SemiMarkov, decode
-from .scores import Durations, FrameScores
+from .scores import Durations, FrameScores, Workspace
 from .segments import Segments
 
 
@@ -32,4 +32,4 @@ def simulate_segments(
         return FrameScores(None, None, table)
 
     plain = durations._replace(num_positions=durations.longest, stretch=False)
-    return decode(SemiMarkov(*tables, plain, censored, lengths, score), best=False)[0]
+    return decode(SemiMarkov(*tables, plain, censored, lengths, score, Workspace()), best=False)[0]

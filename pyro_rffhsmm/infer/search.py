@@ -1,0 +1,110 @@
+"""Find good starting values: anneal, then alternate sweeps with moves of whole classes.
+
+Plain Gibbs sticks within a few sweeps and never refills an emptied class. Nothing here preserves
+the posterior, so all of it comes before the first sweep that counts.
+"""
+
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from ..metrics import match_classes
+from ..ops.segments import Segments
+from .conjugate import DirichletRows, dirichlet_evidence
+from .evidence import Evidence, nearest_conjugate
+from .excerpt import gather_excerpt
+from .moves import merge, pool, relabel, split
+from .program import Run
+from .sampler import Sampler, State
+from .shards import Shards
+from .statistics import count_segments, log_likelihood
+
+
+class Search(NamedTuple):
+    annealing_sweeps: int = 12
+    first_weight: float = 0.05
+    rounds: int = 5
+    sweeps_per_round: int = 3
+    price: float = 0.0  # nats for each frame of the data that a class must earn to be kept
+
+    @property
+    def num_steps(self) -> int:
+        return self.annealing_sweeps + self.rounds * self.sweeps_per_round
+
+    def scout(self, sampler: Sampler, run: Run) -> Sampler:
+        """A sampler of this process alone, on an excerpt whose size bounds the search's cost."""
+        data = sampler.frames, sampler.lengths, sampler.shards
+        frames, lengths = gather_excerpt(*data, run.hsmm.num_classes, run.hsmm.max_duration)
+        return Sampler(sampler.plan, frames, lengths, Shards(False))
+
+    def steps(self, sampler: Sampler, state: State) -> Iterator[State]:
+        """After each sweep, the best state so far of each chain."""
+        for step in range(self.annealing_sweeps):
+            weight = self.first_weight ** (1 - step / self.annealing_sweeps)
+            state = sampler.sweep(state, tune=True, weight=weight, exact=False)
+            yield state
+        best, evidence = state, None
+        for _ in range(self.rounds):
+            runs = [chain.current() for chain in state.chains]
+            moved = [self._regroup(sampler, *pair) for pair in zip(runs, state.segments, strict=True)]
+            state = state._replace(segments=moved)
+            for _ in range(self.sweeps_per_round):
+                state = sampler.sweep(state, tune=True, exact=False)
+                yield best
+            best = self._better(sampler, best, state)
+        yield best
+
+    def _regroup(self, sampler: Sampler, run: Run, segments: Segments) -> Segments:
+        size, label = run.hsmm.num_classes, segments.label
+        evidence = nearest_conjugate(run, sampler.plan, sampler.frames, label)
+        rows = evidence.summarise(run, sampler.frames, sampler.lengths, segments)
+        price = self.price * float(rows[:, -1].sum())
+        moved = merge(evidence, rows, split(evidence, rows, label, size), size, price)
+        used = rows.new_zeros(size).index_fill_(0, moved, 1.0).log().expand(len(rows), -1)
+        for _ in range(2):
+            moved = relabel(evidence, rows, moved, used)
+        # Keep the classes' numbers where possible: priors and known labels may tell them apart.
+        weight = rows[:, -1] + 1e-3
+        if sampler.frames.labels is not None:
+            known = _known_labels(sampler, segments)
+            label, weight = known.where(known >= 0, label), weight.where(known < 0, weight.sum())
+        table = rows.new_zeros((size, size)).index_put_((moved, label), weight, accumulate=True)
+        moved = torch.as_tensor(match_classes(table.cpu().numpy()), device=moved.device)[moved]
+        if sampler.frames.labels is not None:
+            moved = known.where(known >= 0, moved)
+        return segments._replace(label=moved)
+
+    def _better(self, sampler: Sampler, old: State, new: State) -> State:
+        chains, segments, totals = list(old.chains), list(old.segments), old.log_likelihood.clone()
+        for index, chain in enumerate(new.chains):
+            run, candidate = chain.current(), new.segments[index]
+            evidence = nearest_conjugate(run, sampler.plan, sampler.frames, candidate.label)
+            before = self.score(sampler, evidence, chains[index].current(), segments[index])
+            if self.score(sampler, evidence, run, candidate) > before:
+                chains[index], segments[index] = chain, candidate
+                totals[index] = new.log_likelihood[index]
+        return State(chains, segments, totals)
+
+    def score(self, sampler: Sampler, evidence: Evidence, run: Run, segments: Segments) -> float:
+        """The stand-in's log probability of the data and this segmentation."""
+        rows = evidence.summarise(run, sampler.frames, sampler.lengths, segments)
+        total = evidence(pool(rows, segments.label, run.hsmm.num_classes)).sum()
+        counts = count_segments(run.hsmm, segments)
+        dirichlet = {u.part: u for u in sampler.plan.updates if isinstance(u, DirichletRows)}
+        for part in ("initial", "transition", "duration"):
+            if part in dirichlet:
+                total += dirichlet_evidence(*dirichlet[part].terms(run, counts))
+            else:
+                total += log_likelihood(part, run.hsmm, counts)
+        return float(total - self.price * rows[:, -1].sum() * len(segments.label.unique()))
+
+
+def _known_labels(sampler: Sampler, segments: Segments) -> Tensor:
+    assert sampler.frames.labels is not None
+    index, _ = segments.frames(sampler.lengths)
+    unknown = torch.full_like(segments.label, -1)
+    return unknown.scatter_reduce(0, index, sampler.frames.labels, "amax")
+
+
