@@ -31,6 +31,10 @@ from .results import Result
 SEARCH_FROM = 20  # sweeps; a shorter run is taken to want no more than the sweeps it asks for
 
 
+class FitWarning(UserWarning):
+    """Something to know about a fit. It is also in the result's notes."""
+
+
 class BlockedGibbs:
     """Alternately draw the latent sites given the segmentation, and all segments given the sites.
 
@@ -140,7 +144,7 @@ class BlockedGibbs:
         if interrupted:
             notes.insert(0, f"Interrupted after {len(history.trace)} of {num_sweeps} sweeps.")
         for note in notes:
-            warnings.warn(note, stacklevel=2)
+            warnings.warn(note, FitWarning, stacklevel=2)
         return Result._from_run(
             self.model, preparation, batch, summary, class_names, notes, interrupted
         )

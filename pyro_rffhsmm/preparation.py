@@ -87,11 +87,14 @@ class Preparation:
         scale = self.scale[self.kept] * (1 if self.innovation_scale is None else self.innovation_scale)
         return -float((~data.isnan()).sum(0).double() @ scale.log().to(data.device))
 
+    def blocks(self, lengths: list[int]) -> list[int]:
+        return [-(-length // self.block) for length in lengths]
+
     def expand(self, per_block: Tensor, lengths: list[int]) -> list[Tensor]:
         """Something with a row for each block, as a row for each frame of each recording."""
         if self.block == 1:
             return list(per_block.split(lengths))
-        parts = per_block.split([-(-length // self.block) for length in lengths])
+        parts = per_block.split(self.blocks(lengths))
         return [p.repeat_interleave(self.block, 0)[:n] for p, n in zip(parts, lengths, strict=True)]
 
 

@@ -90,7 +90,11 @@ class Batch(NamedTuple):
 
     @property
     def lengths(self) -> list[int]:
-        return [len(value) for value in self.values]
+        return [value.size(0) for value in self.values]
+
+    def head(self, count: int) -> "Batch":
+        times = self.times and self.times[:count]
+        return self._replace(values=self.values[:count], names=self.names[:count], times=times)
 
 
 def as_batch(sequences: Any, channels: list[str] | None = None) -> Batch:

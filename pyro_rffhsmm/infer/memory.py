@@ -24,7 +24,7 @@ def require_memory(run: Run, lengths: Tensor, num_chains: int, num_draws: int) -
     hsmm, (frames, channels) = run.hsmm, run.observed.shape
     size, longest = run.observed.element_size(), hsmm.max_duration
     lane = min(int(lengths.max()), 2 * PIECE_LENGTH * longest) + 2 * longest
-    rows = longest - hsmm.min_duration + 1 + 2 * hsmm._durations.num_positions * hsmm.stretch
+    rows = longest - hsmm.min_duration + 1
     scores = max(GROUP_SIZE, lane * rows * hsmm.num_classes * num_chains)
     bags = 40 * longest * (longest - hsmm.min_duration + 1) * hsmm.stretch
     parameters = sum(value.numel() * value.element_size() for value in run.latent().values())

@@ -23,11 +23,20 @@ from .statistics import count_segments, log_likelihood
 
 
 class Search(NamedTuple):
-    annealing_sweeps: int = 12
-    first_weight: float = 0.05
+    """The search's settings.
+
+    :ivar last_weight: the power of the emission density after annealing. Neighbouring frames of
+        real recordings repeat each other's evidence, which at full weight buys extra segments.
+    :ivar price: the share of what all classes explain that each must add to be kept. At zero the
+        evidence alone decides; far below zero, no class is given up.
+    """
+
+    annealing_sweeps: int = 8
+    first_weight: float = 0.06
+    last_weight: float = 0.25
     rounds: int = 5
     sweeps_per_round: int = 3
-    price: float = 0.0  # nats for each frame of the data that a class must earn to be kept
+    price: float = 0.0
 
     @property
     def num_steps(self) -> int:
@@ -42,16 +51,16 @@ class Search(NamedTuple):
     def steps(self, sampler: Sampler, state: State) -> Iterator[State]:
         """After each sweep, the best state so far of each chain."""
         for step in range(self.annealing_sweeps):
-            weight = self.first_weight ** (1 - step / self.annealing_sweeps)
+            weight = min(self.last_weight, self.first_weight ** (1 - step / self.annealing_sweeps))
             state = sampler.sweep(state, tune=True, weight=weight, exact=False)
             yield state
-        best, evidence = state, None
+        best = state
         for _ in range(self.rounds):
             runs = [chain.current() for chain in state.chains]
             moved = [self._regroup(sampler, *pair) for pair in zip(runs, state.segments, strict=True)]
             state = state._replace(segments=moved)
             for _ in range(self.sweeps_per_round):
-                state = sampler.sweep(state, tune=True, exact=False)
+                state = sampler.sweep(state, tune=True, weight=self.last_weight, exact=False)
                 yield best
             best = self._better(sampler, best, state)
         yield best
@@ -60,7 +69,7 @@ class Search(NamedTuple):
         size, label = run.hsmm.num_classes, segments.label
         evidence = nearest_conjugate(run, sampler.plan, sampler.frames, label)
         rows = evidence.summarise(run, sampler.frames, sampler.lengths, segments)
-        price = self.price * float(rows[:, -1].sum())
+        price = self.price * _explained(evidence, rows, label, size)
         moved = merge(evidence, rows, split(evidence, rows, label, size), size, price)
         used = rows.new_zeros(size).index_fill_(0, moved, 1.0).log().expand(len(rows), -1)
         for _ in range(2):
@@ -98,7 +107,13 @@ class Search(NamedTuple):
                 total += dirichlet_evidence(*dirichlet[part].terms(run, counts))
             else:
                 total += log_likelihood(part, run.hsmm, counts)
-        return float(total - self.price * rows[:, -1].sum() * len(segments.label.unique()))
+        explained = _explained(evidence, rows, segments.label, run.hsmm.num_classes)
+        return float(total) - max(self.price, 0) * explained * len(segments.label.unique())
+
+
+def _explained(evidence: Evidence, rows: Tensor, label: Tensor, size: int) -> float:
+    """The log evidence that these classes gain over a single one."""
+    return abs(float(evidence(pool(rows, label, size)).sum() - evidence(rows.sum(0))))
 
 
 def _known_labels(sampler: Sampler, segments: Segments) -> Tensor:

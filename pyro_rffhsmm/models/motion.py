@@ -1,5 +1,6 @@
 """The model that :func:`pyro_rffhsmm.segment` fits."""
 
+import math
 from collections.abc import Callable, Sequence
 from dataclasses import KW_ONLY, dataclass
 
@@ -7,6 +8,7 @@ import pyro
 import pyro.distributions as dist
 import torch
 from torch import Tensor
+from torch.distributions import Distribution
 
 from ..distributions import HiddenSemiMarkov, LinearGaussian
 from ..features import RandomFourierFeatures
@@ -16,48 +18,81 @@ from .transitions import sticky_prior
 
 @dataclass(eq=False)
 class MotionModel:
+    """RFF templates that stretch to fit each segment, with a noise covariance for each class.
+
+    The priors suit channels of mean zero and variance one. The sites are ``initial``,
+    ``transition``, ``weights`` and ``precision``, and the three methods can be overridden as in
+    :class:`RFFHSMM`.
+
+    :param features: maps phases of the segment, in 0..1, to features. A constant one is added.
+    :param num_positions: a template is piecewise constant over this many phases.
+    :param template_scale: the prior standard deviation of a template's level and of its shape.
+    :param noise_frames: the noise prior counts as this many frames of unit variance.
+    :param stickiness: extra prior counts for a class following itself.
+    :param num_channels: how many to simulate; data brings its own.
+    """
+
     num_classes: int
     min_duration: int
     mean_duration: float
     max_duration: int
     _: KW_ONLY
-    shape: float = 1.0
-    level: float = 1.0
-    ell: float = 0.15
-    M: int = 20
-    G: int = 40
-    noise: Tensor | None = None
-    nu: float = 3.0
-    alpha: float = 0.5
-    sticky: float = 2.0
-    dur: str = "fixed"
-    dsd: float = 0.4
+    features: Callable[[Tensor], Tensor] | None = None
+    num_positions: int = 48
+    template_scale: float = 1.0
+    noise_frames: float = 3.0
+    full_covariance: bool = True
+    stickiness: float = 2.0
     stretch: bool = True
-    full: bool = True
     censored: str = "end"
+    num_channels: int = 1
 
-    def __call__(self, data=None, lengths=None):
-        ones, lengths = describe_data(data, lengths, 1)
-        C, D = self.num_classes, len(ones)
-        initial = pyro.sample("initial", dist.Dirichlet(ones.new_full((C,), self.alpha)))
-        transition = pyro.sample("transition", sticky_prior(C, self.alpha, self.sticky))
-        G = self.G if self.stretch else self.max_duration
-        if not hasattr(self, "f"):
-            phase = (torch.arange(G) + 0.5) / (G if self.stretch else self.mean_duration)
-            self.f = torch.cat([self.level * torch.ones(G, 1), self.shape * RandomFourierFeatures(self.M, self.ell)(phase)], 1)
-        weights = sample_site("weights", dist.Normal(0.0, 1.0), C, self.M + 1, D)
-        noise = torch.eye(D) if self.noise is None else self.noise
-        if self.full:
-            precision = sample_site("precision", dist.Wishart(torch.tensor(self.nu + D + 1.0), precision_matrix=self.nu * noise), C, D, D)
-            emission = LinearGaussian(self.f, weights, precision_matrix=precision)
-        else:
-            emission = LinearGaussian(self.f, weights, sample_site("precision", dist.Gamma(self.nu / 2 + 1, self.nu / 2), C, D))
-        mu = torch.tensor(float(self.mean_duration))
-        if self.dur == "fixed":
-            duration = dist.LogNormal(mu.log(), self.dsd)
-        else:
-            loc = sample_site("duration_loc", dist.Normal(mu.log(), 0.4), C)
-            sd = self.dsd if self.dur == "loc" else sample_site("duration_spread", dist.LogNormal(-1.2, 0.5), C)
-            duration = dist.LogNormal(loc, sd)
-        hsmm = HiddenSemiMarkov(initial, transition, duration, emission, min_duration=self.min_duration, max_duration=self.max_duration, lengths=lengths, censored=self.censored, stretch=self.stretch)
+    def __post_init__(self) -> None:
+        durations = self.min_duration, self.mean_duration, self.max_duration
+        check_settings(self.num_classes, *durations, self.censored)
+        if self.features is None:
+            self.features = RandomFourierFeatures(num_features=40, lengthscale=0.12)
+
+    def __call__(
+        self, data: Tensor | None = None, lengths: Tensor | Sequence[int] | None = None
+    ) -> Tensor:
+        ones, lengths = describe_data(data, lengths, self.num_channels)
+        initial, transition = self.transitions(ones)
+        hsmm = HiddenSemiMarkov(
+            initial,
+            transition,
+            self.durations(ones),
+            self.emissions(ones),
+            min_duration=self.min_duration,
+            max_duration=self.max_duration,
+            lengths=lengths,
+            censored=self.censored,
+            stretch=self.stretch,
+        )
         return pyro.sample("obs", hsmm, obs=data)
+
+    def transitions(self, ones: Tensor) -> tuple[Tensor, Tensor]:
+        half = ones.new_full((self.num_classes,), 0.5)
+        initial = pyro.sample("initial", dist.Dirichlet(half))
+        return initial, pyro.sample("transition", sticky_prior(len(half), half, self.stickiness))
+
+    def durations(self, ones: Tensor) -> Distribution:
+        """Shared and fixed: learnt durations let classes shrink to parts of a motion."""
+        spread = min(max(math.log(self.max_duration / self.min_duration) / 6, 0.15), 0.25)
+        return dist.LogNormal(ones[0] * math.log(self.mean_duration), spread)
+
+    def emissions(self, ones: Tensor) -> Distribution:
+        assert self.features is not None
+        classes, channels = self.num_classes, len(ones)
+        size = self.num_positions if self.stretch else self.max_duration
+        phase = (torch.arange(size).to(ones) + 0.5) / (size if self.stretch else self.mean_duration)
+        features = torch.cat([ones.new_ones(size, 1), self.features(phase)], -1)
+        prior = dist.Normal(ones[0] * 0, self.template_scale)
+        weights = sample_site("weights", prior, classes, features.size(-1), channels)
+        frames = ones[0] * self.noise_frames
+        if not self.full_covariance:
+            gamma = dist.Gamma(1 + frames / 2, frames / 2)
+            return LinearGaussian(features, weights, sample_site("precision", gamma, classes, channels))
+        wishart = dist.Wishart(frames + channels + 1, scale_tril=(ones * frames).rsqrt().diag())
+        precision = sample_site("precision", wishart, classes, channels, channels)
+        return LinearGaussian(features, weights, precision_matrix=precision)

@@ -69,8 +69,6 @@ def plan_lanes(
 def _group_sizes(frames: Tensor, durations: Durations, width: int) -> list[int]:
     """Grow each group until it is full or its padding costs more than another group's steps."""
     per_frame = width * (durations.longest - durations.shortest + 1)
-    if durations.stretch:
-        per_frame += 2 * width * durations.num_positions
     sizes = []
     while len(frames):
         longest = int(frames[0])

@@ -76,16 +76,16 @@ class Path(NamedTuple):
 Chooser = Callable[[Tensor, Tensor, int], Tensor]
 
 
-def _sum_bits_(terms: Tensor, dim: int) -> Tensor:
-    """``log2(sum(2 ** terms))``, overwriting ``terms``."""
-    top = terms.amax(dim)
-    finite = top.clamp(min=torch.finfo(terms.dtype).min).unsqueeze(dim)
+def _sum_bits_(terms: Tensor) -> Tensor:
+    """``log2(sum(2 ** terms))`` over the first axis, overwriting ``terms``."""
+    top = _max_bits(terms)
+    terms.sub_(top.clamp(min=torch.finfo(terms.dtype).min)).exp2_()
     # Where all terms are log zero `top` says so; the clamp spares log2 its slow path for zeros.
-    return terms.sub_(finite).exp2_().sum(dim).clamp_(min=1).log2_().add_(top)
+    return torch.sum(terms, 0, out=torch.empty_like(top)).clamp_(min=1).log2_().add_(top)
 
 
-def _max_bits(terms: Tensor, dim: int) -> Tensor:
-    return terms.amax(dim)
+def _max_bits(terms: Tensor) -> Tensor:
+    return torch.amax(terms, 0, out=torch.empty_like(terms[0]))  # keeps the layout in memory
 
 
 def _transition_step(
@@ -95,13 +95,14 @@ def _transition_step(
     info = torch.finfo(dtype)
     if best or log_transition.min() < math.log(info.tiny) - 1:
         reduce = _max_bits if best else _sum_bits_
-        bits = (log_transition[..., None, None] * BITS).to(dtype)
-        return lambda ends: reduce(ends[:, :, None] + bits, 1)
+        bits = (log_transition.transpose(0, 1)[..., None, None] * BITS).to(dtype)
+        return lambda ends: reduce(ends.transpose(0, 1)[:, :, None] + bits)
     # A matrix product loses the classes that underflow. With the leader lifted by HEADROOM bits
     # they are negligible beside its own way to any class, as no probability here is below `tiny`.
     into = log_transition.exp().mT.to(dtype).contiguous()
 
     def step(ends: Tensor) -> Tensor:
+        ends = ends.contiguous()
         top = ends.amax(1, keepdim=True).sub_(HEADROOM)
         lifted = (ends - top.clamp(min=info.min)).exp2_()
         moved = torch.bmm(into, lifted.flatten(2)).view(ends.shape)
@@ -114,8 +115,7 @@ def _timeline_like(scores: Tensor, length: int) -> Tensor:
     """An (H, C, length, N) tensor of log zero, laid out in memory as ``scores`` is."""
     _, chains, classes, _, lanes = scores.shape
     if scores.stride(3) > scores.stride(0):
-        shape = (length, chains, classes, lanes)
-        return scores.new_full(shape, -math.inf).permute(1, 2, 0, 3)
+        return scores.new_full((lanes, length, chains, classes), -math.inf).permute(2, 3, 1, 0)
     return scores.new_full((chains, classes, length, lanes), -math.inf)
 
 
@@ -129,7 +129,7 @@ def forward_filter(lattice: Lattice, entry: Tensor, best: bool = False) -> Messa
     block = longest - num_durations + 1  # no segment both starts and ends within so few frames
     reduce, combine = (_max_bits, torch.maximum) if best else (_sum_bits_, torch.logaddexp2)
     transition = _transition_step(lattice.log_transition, scores.dtype, best)
-    duration_bits = (lattice.log_duration * BITS).to(scores.dtype)[..., None, None]
+    duration_bits = (lattice.log_duration * BITS).to(scores.dtype).contiguous()[..., None, None]
     closed = torch.where(lattice.interior, 0.0, -math.inf).to(scores.dtype)
     entry = entry * BITS
 
@@ -151,7 +151,7 @@ def forward_filter(lattice: Lattice, entry: Tensor, best: bool = False) -> Messa
         size, here = min(block, num_frames + 1 - time), longest + time
         terms = buffer if size == block else buffer.narrow(3, 0, size)
         before, score = segment_starts.narrow(3, time, size), scores.narrow(3, time - 1, size)
-        ending = reduce(torch.add(before, score, alpha=BITS, out=terms).add_(duration_bits), 0)
+        ending = reduce(torch.add(before, score, alpha=BITS, out=terms).add_(duration_bits))
         ends.narrow(2, here, size).copy_(ending)
         starting = starts.narrow(2, here, size)
         torch.add(transition(ending), closed[time : time + size], out=starting)

@@ -58,8 +58,9 @@ def segment_scores(
     frames: FrameScores, durations: Durations, num_lanes: int, workspace: Workspace
 ) -> Tensor:
     """Sum along every segment. Frames are in (T, N) order; the result is ``Lattice.scores``."""
-    if durations.stretch or any(part is not None and part.requires_grad for part in frames):
-        return _gathered_sums(frames.dense(), durations, num_lanes)
+    learnt = any(part is not None and part.requires_grad for part in frames)
+    if durations.stretch or learnt:
+        return _gathered_sums(frames, durations, num_lanes, None if learnt else workspace)
     return _running_sums(frames, durations, num_lanes, workspace).unflatten(-1, (-1, num_lanes))
 
 
@@ -99,22 +100,45 @@ def _running_sums(frames: FrameScores, durations: Durations, step: int, workspac
     return sums
 
 
-def _gathered_sums(table: Tensor, durations: Durations, num_lanes: int) -> Tensor:
-    """Any map from frames to positions, as one bag of rows for each segment. Differentiable."""
-    positions, chains, classes, _ = table.shape
-    rows = table.unflatten(-1, (-1, num_lanes)).permute(3, 0, 1, 2, 4)  # (T, G, H, C, N)
-    num_frames, longest = len(rows), durations.longest
-    rows = pad(rows, (0, 0) * 4 + (longest - 1, 0)).reshape(-1, chains * classes * num_lanes)
-    members, offsets = _bags(durations, table.device)  # for a block of last frames
-    parts = []
+def _gathered_sums(
+    frames: FrameScores, durations: Durations, num_lanes: int, workspace: Workspace | None
+) -> Tensor:
+    """Any map from frames to positions, as one bag of rows for each segment. Differentiable.
+
+    The lanes are laid end to end. A sum that reaches into the lane before is never used, as its
+    segment would start before time zero.
+    """
+    coefficients, design, table = frames
+    like = table if coefficients is None else coefficients
+    assert like is not None
+    chains, classes, lead = like.size(1), like.size(2), durations.longest - 1
+
+    def by_lane(tensor: Tensor) -> Tensor:  # (..., T * N) to (lead + N * T, ...)
+        rows = tensor.unflatten(-1, (-1, num_lanes)).movedim((-1, -2), (0, 1)).flatten(0, 1)
+        return torch.cat([rows.new_zeros((lead, *rows.shape[1:])), rows])
+
+    design, table = (None if part is None else by_lane(part) for part in (design, table))
+    num_frames = max(len(part) for part in (design, table) if part is not None) - lead
+    members, offsets = _bags(durations, like.device)  # for a block of last frames
+    shape = num_frames, offsets.size(1), chains * classes
+    parts, sums = [], workspace.empty(like, *shape) if workspace else None
     for first in range(0, num_frames, len(members)):
         size = min(len(members), num_frames - first)
-        window = rows[first * positions : (first + size + longest - 1) * positions]
-        parts.append(
-            embedding_bag(members[:size].flatten(), window, offsets[:size].flatten(), mode="sum")
-        )
-    sums = torch.cat(parts) if len(parts) > 1 else parts[0]
-    return sums.view(num_frames, -1, chains, classes, num_lanes).permute(1, 2, 3, 0, 4)
+        window = slice(first, first + lead + size)
+        if coefficients is None or design is None:
+            assert table is not None
+            rows = table[window].expand(-1, durations.num_positions, -1, -1)
+        else:
+            rows = (design[window] @ coefficients.flatten(0, 2).T).view(lead + size, *like.shape[:3])
+            rows = rows if table is None else rows.add_(table[window])
+        index, rows = members[:size].flatten(), rows.reshape(-1, chains * classes)
+        part = embedding_bag(index, rows, offsets[:size].flatten(), mode="sum")
+        if sums is None:
+            parts.append(part)
+        else:
+            sums[first : first + size] = part.view(size, *shape[1:])
+    sums = torch.cat(parts) if sums is None else sums
+    return sums.view(num_lanes, num_frames // num_lanes, -1, chains, classes).permute(2, 3, 4, 1, 0)
 
 
 @lru_cache(maxsize=4)
@@ -125,5 +149,5 @@ def _bags(durations: Durations, device: torch.device) -> tuple[Tensor, Tensor]:
     age = torch.arange(len(duration), device=device) - offsets.repeat_interleave(lengths)
     frame = durations.longest - duration + age
     members = frame * durations.num_positions + durations.position(age, duration)
-    last = torch.arange(max(1, min(1024, 2**21 // len(members))), device=device)[:, None]
+    last = torch.arange(max(1, min(128, 2**22 // len(members))), device=device)[:, None]
     return (members + last * durations.num_positions).int(), (offsets + last * len(members)).int()

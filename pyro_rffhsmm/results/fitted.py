@@ -1,13 +1,12 @@
 """A model with its posterior draws, applied to recordings."""
 
 import math
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 
 import torch
 from torch import Tensor
 
-from ..distributions import HiddenSemiMarkov
 from ..distributions.frames import Frames
 from ..distributions.hsmm import bind
 from ..infer.program import Model, Program, Run, Values, isolated, validation
@@ -42,24 +41,26 @@ class Fitted:
             return Program(self.model, data, lengths).run(values)
 
     def blank(self, lengths: list[int]) -> tuple[Tensor, Tensor]:
-        """Arguments for the model where there is no data."""
+        """Arguments for the model, for recordings of these lengths but with no data."""
+        lengths = self.preparation.blocks(lengths)
         kept = self.preparation.kept
         shape = sum(lengths), self.preparation.num_channels if kept is None else len(kept)
         device = self.numbers.device
         data = torch.ones(shape, dtype=self.preparation.dtype, device=device)
         return data, torch.tensor(lengths, device=device)
 
-    def distribution(self, lengths: list[int]) -> HiddenSemiMarkov:
-        return self.run(*self.blank(lengths)).hsmm
-
     def _bound(self, run: Run, known: Tensor | None = None) -> SemiMarkov:
         frames = Frames(run.observed, run.hsmm.labels if known is None else known)
         return bind([run.hsmm], frames, run.hsmm.lengths)
 
-    def _draws(self, data: Tensor, lengths: Tensor) -> Iterator[tuple[int, Run]]:
-        chains, draws = next(iter(self.latent.values())).shape[:2] if self.latent else (1, 1)
-        count = min(draws, max(1, NUM_DRAWS // chains))
-        for chain in range(chains):
+    def draws(
+        self, data: Tensor, lengths: Tensor, chains: Sequence[int] = ()
+    ) -> Iterator[tuple[int, Run]]:
+        """Executions at a few draws of these chains, by default all."""
+        chains = chains or range(len(self.numbers))
+        draws = next(iter(self.latent.values())).size(1) if self.latent else 1
+        count = min(draws, max(1, NUM_DRAWS // len(chains)))
+        for chain in chains:
             for index in range(count):
                 yield chain, self.run(data, lengths, chain, -1 - index * draws // count)
 
@@ -72,14 +73,14 @@ class Fitted:
     def log_likelihood(self, batch: Batch) -> Tensor:
         """The log of the density averaged over draws, for each recording."""
         data, lengths = self.preparation(batch)
-        terms = [recordings.log_likelihood(self._bound(run)) for _, run in self._draws(data, lengths)]
+        terms = [recordings.log_likelihood(self._bound(run)) for _, run in self.draws(data, lengths)]
         shifts = [self.preparation.log_jacobian(part) for part in data.split(lengths.tolist())]
         return torch.cat(terms).logsumexp(0) - math.log(len(terms)) + terms[0].new_tensor(shifts)
 
     @torch.no_grad()
     def marginals(self, batch: Batch, known: Tensor | None = None) -> Marginals:
         classes = boundaries = torch.zeros(())
-        for chain, run in self._draws(*self.preparation(batch)):
+        for chain, run in self.draws(*self.preparation(batch)):
             found = recordings.marginals(self._bound(run, known))
             classes = classes + found.classes[0][:, self.numbers[chain].argsort()]
             boundaries = boundaries + found.boundaries[0]

@@ -3,7 +3,7 @@
 import html
 import os
 from collections.abc import Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any
 
@@ -80,6 +80,16 @@ class Result:
             batch,
         )
 
+    def _for_recordings(self, batch: Batch, preparation: Preparation) -> "Result":
+        """This result of prepared data, as one of the recordings that it was prepared from.
+
+        The last draw of the segmentation gives way to the most probable, as ``predict`` gives.
+        """
+        fitted = replace(self._fitted, preparation=preparation)
+        about = {"_lengths": batch.lengths, "_names": batch.names, "_times": batch.times}
+        segments = fitted.decode(batch, self._known)
+        return replace(self, **about, _fitted=fitted, _segments=segments, _fps=batch.fps, _batch=batch)
+
     @property
     def model(self) -> Model | None:
         """The Pyro model that was fitted."""
@@ -131,11 +141,10 @@ class Result:
         for length in lengths:
             check_count("Each length", length)
         preparation, lengths = self._fitted.preparation, [int(length) for length in lengths]
-        blocks = [-(-length // preparation.block) for length in lengths]
-        hsmm = self._fitted.distribution(blocks)
+        hsmm = self._fitted.run(*self._fitted.blank(lengths)).hsmm
         with isolated(seed):
             value, labels = hsmm.sample_with_labels()
-        parts = value.reshape(hsmm.event_shape).split(blocks)
+        parts = value.reshape(hsmm.event_shape).split(preparation.blocks(lengths))
         value = torch.cat([preparation.restore(part) for part in parts])
         return preparation.expand(value, lengths), preparation.expand(labels.flatten(), lengths)
 
@@ -201,8 +210,7 @@ class Result:
         return self._batch
 
     def _blocks(self, segments: Segments, lengths: list[int]) -> Tensor:
-        sizes = torch.tensor(lengths, device=segments.label.device)
-        return -(-sizes // self._fitted.preparation.block)
+        return torch.tensor(self._fitted.preparation.blocks(lengths), device=segments.label.device)
 
     def _labels(self, segments: Segments, lengths: list[int]) -> list[Tensor]:
         return self._fitted.preparation.expand(segments.labels(self._blocks(segments, lengths)), lengths)

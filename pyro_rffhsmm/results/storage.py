@@ -102,7 +102,7 @@ def read_result(path: str | os.PathLike[str], model: Model | None) -> dict[str, 
 @torch.no_grad()
 def _probe(fitted: Fitted, lengths: list[int]) -> Tensor:
     """Densities at the best draw, by which a model that is passed again is recognised."""
-    data, sizes = fitted.blank([-(-length // fitted.preparation.block) for length in lengths])
+    data, sizes = fitted.blank(lengths)
     hsmm = fitted.run(data, sizes).hsmm
     try:
         emission = hsmm.emission.mean, hsmm.emission.variance

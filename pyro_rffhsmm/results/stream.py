@@ -35,7 +35,7 @@ class Stream:
 
     def __init__(self, fitted: Fitted, lengths: list[int], lag: int | None) -> None:
         self._preparation = preparation = fitted.preparation
-        blank = fitted.blank([-(-length // preparation.block) for length in lengths[:1]])
+        blank = fitted.blank(lengths[:1])
         run = fitted.run(*blank)
         if run.observed is not blank[0]:
             raise ValueError("A model that transforms its data cannot stream. Transform it first.")

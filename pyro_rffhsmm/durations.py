@@ -1,0 +1,79 @@
+"""Complete the durations that a user gave, in frames or seconds, or propose them."""
+
+import math
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from .distributions.checks import check_count
+from .models.common import check_settings
+
+Duration = int | float | str | None
+LONGEST_PROPOSAL = 2000  # frames
+FAINT = 0.08  # autocorrelation below this is taken as none
+PERIODIC = 0.5  # a return to this much, after falling below zero, is a repeat of the whole signal
+
+
+class Bounds(NamedTuple):
+    shortest: int
+    mean: float
+    longest: int
+
+    def in_blocks(self, block: int) -> "Bounds":
+        longest = max(1, self.longest // block)
+        shortest = min(math.ceil(self.shortest / block), longest)
+        return Bounds(shortest, min(max(self.mean / block, shortest), longest), longest)
+
+
+def in_frames(name: str, duration: Duration, fps: float | None) -> float | None:
+    """A number is frames; text such as ``"2.5s"`` is seconds."""
+    if duration is None:
+        return None
+    text = str(duration).strip().lower()
+    try:
+        value = float(text.removesuffix("s"))
+    except ValueError:
+        value = math.nan
+    if not 0 < value < math.inf:
+        raise ValueError(f"{name} must be a positive number of frames, or seconds as in 2.5s, not {duration!r}.")
+    if not text.endswith("s"):
+        return value
+    if fps is None:
+        raise ValueError(f"{name} is in seconds, which needs a time column or the frame rate (fps).")
+    return max(1, round(value * fps))
+
+
+def complete_bounds(shortest: float | None, mean: float, longest: float | None) -> Bounds:
+    shortest = max(1, round(mean / 2)) if shortest is None else shortest
+    longest = math.ceil(2 * mean) if longest is None else longest
+    for name, value in (("min_duration", shortest), ("max_duration", longest)):
+        check_count(name, value if value % 1 else int(value))
+    bounds = Bounds(int(shortest), mean, int(longest))
+    check_settings(1, *bounds, "end")
+    return bounds
+
+
+def propose_duration(data: Tensor, lengths: Tensor) -> int:
+    """How far the signal's level, or how much it moves, stays correlated with itself.
+
+    Frames more than a segment apart belong to different motions, so that is where it fades.
+    """
+    reach = max(4, min(LONGEST_PROPOSAL, int(lengths.max()) // 3))
+    level = data.double()
+    motion = level.diff(dim=0, prepend=level[:1]).abs()
+    signals = torch.cat([level, motion], 1)
+    total = signals.new_zeros((reach + 1, signals.size(1)))
+    for part in signals.split(lengths.tolist()):
+        part, size = (part - part.nanmean(0)).nan_to_num(), len(part) + reach
+        total += torch.fft.irfft(torch.fft.rfft(part, size, 0).abs().square(), size, 0)[: reach + 1]
+    level, motion = (total / total[0]).nan_to_num().unflatten(1, (2, -1)).mean(2).T
+    repeats = level * (level.cummin(0).values < 0)
+    if repeats.max() > PERIODIC:
+        return max(4, int(repeats.argmax()))
+    last = 4
+    for lag in (level.maximum(motion) > FAINT).nonzero()[:, 0].tolist():
+        if lag > 2 * last + 10:  # after so long a gap, a rise is chance or a larger cycle
+            break
+        last = max(last, lag)
+    return last

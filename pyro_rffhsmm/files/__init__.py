@@ -1,0 +1,5 @@
+"""Reading recordings from files, and writing what a fit found."""
+
+from .reading import read
+
+__all__ = ["read"]
