@@ -110,22 +110,32 @@ def segment(
     shards, batch = Shards(distributed), as_batch(sequences)
     batch = batch if fps is None else batch._replace(fps=fps, times=None)
     if len(set(shards.gather((batch.values[0].size(1), str(batch.channels))))) > 1:
-        raise ValueError("The ranks' recordings have different channels. Give all the same, in order.")
+        raise ValueError(
+            "The ranks' recordings have different channels. Give all the same, in order."
+        )
 
     notes: list[str] = []
     bounds = _bounds(batch, (min_duration, mean_duration, max_duration), seed, shards, notes)
-    block = downsample or math.ceil(max(bounds.mean / LONGEST_MEAN, bounds.longest / LONGEST_MAX))
+    block = math.ceil(downsample or max(bounds.mean / LONGEST_MEAN, bounds.longest / LONGEST_MAX))
     if block > 1:
         notes.append(f"Blocks of {block} frames were averaged; boundaries fall between blocks.")
     scaling = fit_scaling(batch, block, dtype, shards.total)
     notes += _dropped_channels(scaling)
     known, names = _known_in_blocks(labels, batch, block, shards)
-    settings = num_classes, bounds.in_blocks(block), censored, num_chains, seed, progress, shards
+    settings = (
+        num_classes and int(num_classes),
+        bounds.in_blocks(block),
+        censored,
+        num_chains,
+        seed,
+        progress,
+        shards,
+    )
     job = _Job(batch, scaling, known, *settings)
 
     with _quiet():
         trials: list[Trial] = []
-        for candidate in CANDIDATES:
+        for candidate in CANDIDATES[: num_chains if num_chains == 1 else None]:  # see _choose
             trials.append(job.try_out(candidate))
             if trials[-1].result.interrupted:
                 break
@@ -139,7 +149,9 @@ def segment(
         warnings.warn(note, FitWarning, stacklevel=2)
     if num_classes is None:
         notes.append(f"The number of classes was inferred to be {len(result.class_names)}.")
-    shares = " and ".join(f"{t.disagreement:.0%} for {t.candidate.description.split()[0]}" for t in trials)
+    shares = " and ".join(
+        f"{t.disagreement:.0%} for {t.candidate.description.split()[0]}" for t in trials
+    )
     notes.append(f"Chose the model of {chosen.candidate.description}. Chains differed on {shares}.")
     result.notes[:0] = notes
     result.class_names[: len(names)] = names
@@ -196,7 +208,9 @@ class _Job:
         lengths: Tensor,
     ) -> Result:
         model = candidate.model(num_classes, self.bounds, frames.value, self.censored)
-        sampler = BlockedGibbs(model, num_chains, self.seed, progress=self.shards.rank == 0 and self.progress)
+        sampler = BlockedGibbs(
+            model, num_chains, self.seed, progress=self.shards.rank == 0 and self.progress
+        )
         sampler._search, sizes = search, lengths.tolist()
         labels = None if frames.labels is None else frames.labels.split(sizes)
         return sampler.run(frames.value.split(sizes), 1, labels=labels, search=True)
@@ -251,7 +265,9 @@ def _bounds(
         )
     bounds = complete_bounds(shortest, mean, longest)
     if None in given:
-        notes.append(f"Segments last {bounds.shortest} to {bounds.longest} frames, typically {mean:g}.")
+        notes.append(
+            f"Segments last {bounds.shortest} to {bounds.longest} frames, typically {mean:g}."
+        )
     return bounds
 
 
@@ -260,7 +276,9 @@ def _dropped_channels(scaling: Preparation) -> list[str]:
     names = scaling.channels or [str(channel) for channel in range(scaling.num_channels)]
     dropped = [name for index, name in enumerate(names) if index not in scaling.kept]
     reason = "constant, missing or a combination of others"
-    return [f"Left out {plural(len(dropped), 'channel')} as {reason}: {abridge(dropped)}."] * bool(dropped)
+    return [f"Left out {plural(len(dropped), 'channel')} as {reason}: {abridge(dropped)}."] * bool(
+        dropped
+    )
 
 
 def _known_in_blocks(

@@ -19,7 +19,7 @@ from .files.reading import list_files, read
 from .files.writing import frame_labels, write_tables
 from .infer.shards import Shards
 from .metrics import boundary_scores, normalized_hamming_distance
-from .recordings import Recordings
+from .recordings import Recordings, plural
 from .report import render, segmentation_figure, write_report
 from .results import Result, load
 
@@ -35,7 +35,9 @@ def fit(options: Namespace) -> int:
         if shards.size > 1:
             files = list_files(files)
             if len(files) < shards.size:
-                raise ValueError(f"{shards.size} ranks need at least as many files, not {len(files)}.")
+                raise ValueError(
+                    f"{shards.size} ranks need at least as many files, not {len(files)}."
+                )
             files = list(np.array_split(np.array(files), shards.size)[shards.rank])
         recordings = _read(files, options, options.known)
         settings = {
@@ -43,11 +45,16 @@ def fit(options: Namespace) -> int:
             "num_chains": options.chains,
             "num_sweeps": options.sweeps,
             "downsample": options.downsample,
-            **{name: getattr(options, name) for name in ("min_duration", "mean_duration", "max_duration")},
+            **{
+                name: getattr(options, name)
+                for name in ("min_duration", "mean_duration", "max_duration")
+            },
         }
         if options.known:
             reading = {name: getattr(options, name) for name in _READING} | {"truth": options.known}
-            settings["labels"] = read(files, ignore=_ignored(options, options.truth), **reading).truth
+            settings["labels"] = read(
+                files, ignore=_ignored(options, options.truth), **reading
+            ).truth
         return _fit(recordings, options, settings, shards)
 
 
@@ -55,7 +62,10 @@ def demo(options: Namespace) -> int:
     _claim(options.out, options.overwrite)
     try:
         recordings, classes = datasets.cmu14(), 11
-        print("Motion capture from mocap.cs.cmu.edu (NSF EIA-0196217), labelled by E. Fox and M. Hughes.")
+        print(
+            "Motion capture from mocap.cs.cmu.edu (NSF grant EIA-0196217), "
+            "labelled by E. Fox and M. Hughes."
+        )
     except datasets.DataUnavailable as error:
         print(f"{error}\nThe CMU recordings cannot be had, so the demo uses simulated gestures.")
         recordings, classes = datasets.gestures(), 5
@@ -71,27 +81,44 @@ def predict(options: Namespace) -> int:
     segments = result.predict_segments(recordings)
     _clear(options.out)
     write_tables(options.out, segments, recordings.names, options.segm)
-    _write(options.out / "segmentation.png", render(segmentation_figure(result, recordings, new=True)))
-    print(*_scores(segments, recordings.truth), f"Wrote {len(segments)} segments to {options.out}", sep="\n")
+    _write(
+        options.out / "segmentation.png", render(segmentation_figure(result, recordings, new=True))
+    )
+    print(
+        *_scores(segments, recordings.truth),
+        f"Wrote {len(segments)} segments to {options.out}",
+        sep="\n",
+    )
     return 0
 
 
-def _fit(recordings: Recordings, options: Namespace, settings: dict[str, Any], shards: Shards) -> int:
+def _fit(
+    recordings: Recordings, options: Namespace, settings: dict[str, Any], shards: Shards
+) -> int:
     out: Path = options.out
     checkpoint = out / (CHECKPOINT if shards.size == 1 else f"{CHECKPOINT}.{shards.rank}")
     if checkpoint.exists():
         print(f"Resuming from {checkpoint}")
     result = segment(
-        recordings, **settings, seed=options.seed, checkpoint=out / CHECKPOINT, distributed=shards.size > 1
+        recordings,
+        **settings,
+        seed=options.seed,
+        checkpoint=out / CHECKPOINT,
+        distributed=shards.size > 1,
     )
     parts = shards.gather((result.segments, recordings.names, recordings.truth))
     if shards.rank == 0:
         firsts = np.cumsum([0, *(len(names) for _, names, _ in parts)])
-        tables = [table.assign(sequence=table["sequence"] + n) for (table, _, _), n in zip(parts, firsts, strict=False)]
+        tables = [
+            table.assign(sequence=table["sequence"] + n)
+            for (table, _, _), n in zip(parts, firsts, strict=False)
+        ]
         segments = pd.concat(tables, ignore_index=True)
         truth = [labels for _, _, own in parts for labels in own or ()] or None
         if shards.size > 1:
-            result.notes.append(f"This summary is of rank 0's recordings; the tables hold all {firsts[-1]}.")
+            result.notes.append(
+                f"This summary is of rank 0's recordings; the tables hold all {firsts[-1]}."
+            )
         result.save(out / "model.pt")
         _clear(out)
         write_tables(out, segments, [name for _, names, _ in parts for name in names], options.segm)
@@ -129,9 +156,11 @@ def _scores(segments: pd.DataFrame, truth: list[np.ndarray] | None) -> list[str]
     labels = [part.to_numpy() for _, part in frame_labels(segments).groupby("sequence")["class"]]
     tolerance = max(1, round(0.1 * (segments["stop"] - segments["start"]).mean()))
     precision, recall, f1 = boundary_scores(labels, truth, tolerance)
+    distance = normalized_hamming_distance(labels, truth)
     return [
-        f"Normalised Hamming distance from the truth: {normalized_hamming_distance(labels, truth):.3f}",
-        f"Boundaries within {tolerance} frames: precision {precision:.2f}, recall {recall:.2f}, F1 {f1:.2f}",
+        f"Normalised Hamming distance from the truth: {distance:.3f}",
+        f"Boundaries within {plural(tolerance, 'frame')}: "
+        f"precision {precision:.2f}, recall {recall:.2f}, F1 {f1:.2f}",
     ]
 
 

@@ -43,9 +43,11 @@ class DataUnavailable(OSError):
 
 
 def cmu14() -> Recordings:
-    """The paper's data: trials 14_06, 14_14 and 14_20; 490 frames at 4 fps, 8 channels, 11 motions."""
+    """The paper's trials 14_06, 14_14 and 14_20: 490 frames at 4 fps, 8 channels, 11 motions."""
     trials = ["14_06", "14_14", "14_20"]
-    files = _fetch([*(f"data{n:03d}.txt" for n in range(3)), *(f"{t}.txt" for t in trials), "mocap6.mat"])
+    files = _fetch(
+        [*(f"data{n:03d}.txt" for n in range(3)), *(f"{t}.txt" for t in trials), "mocap6.mat"]
+    )
     actions = _strings(loadmat(files[-1], squeeze_me=True)["ActionNames"])
     channels = [f"{limb}_{axis}" for limb in ("lhand", "rhand", "lfoot", "rfoot") for axis in "xy"]
     signals, truth = [], []
@@ -86,10 +88,15 @@ def gestures(
         order = random.integers(num_classes, size=num_segments)
         lengths = random.integers(17, 24, size=num_segments)
         phases = [(np.arange(length) + 0.5) / length for length in lengths]
-        parts = [np.sin(np.pi * np.outer(p, waves)) @ shapes[c] for p, c in zip(phases, order, strict=True)]
+        parts = [
+            np.sin(np.pi * np.outer(p, waves)) @ shapes[c]
+            for p, c in zip(phases, order, strict=True)
+        ]
         values = np.concatenate(parts) + random.normal(size=(lengths.sum(), num_channels)) * 0.2
         signals.append(pd.DataFrame(values, columns=[f"x{n}" for n in range(num_channels)]))
-        truth.append(np.array([f"gesture {label}" for label in order.repeat(lengths)], dtype=object))
+        truth.append(
+            np.array([f"gesture {label}" for label in order.repeat(lengths)], dtype=object)
+        )
     return Recordings(signals, [f"simulated {n}" for n in range(num_recordings)], truth=truth)
 
 

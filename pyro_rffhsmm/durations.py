@@ -12,7 +12,6 @@ from .models.common import check_settings
 Duration = int | float | str | None
 LONGEST_PROPOSAL = 2000  # frames
 FAINT = 0.08  # autocorrelation below this is taken as none
-PERIODIC = 0.5  # a return to this much, after falling below zero, is a repeat of the whole signal
 
 
 class Bounds(NamedTuple):
@@ -36,11 +35,15 @@ def in_frames(name: str, duration: Duration, fps: float | None) -> float | None:
     except ValueError:
         value = math.nan
     if not 0 < value < math.inf:
-        raise ValueError(f"{name} must be a positive number of frames, or seconds as in 2.5s, not {duration!r}.")
+        raise ValueError(
+            f"{name} must be a positive number of frames, or seconds as in 2.5s, not {duration!r}."
+        )
     if not text.endswith("s"):
         return value
     if fps is None:
-        raise ValueError(f"{name} is in seconds, which needs a time column or the frame rate (fps).")
+        raise ValueError(
+            f"{name} is in seconds, which needs a time column or the frame rate (fps)."
+        )
     return max(1, round(value * fps))
 
 
@@ -59,21 +62,24 @@ def propose_duration(data: Tensor, lengths: Tensor) -> int:
 
     Frames more than a segment apart belong to different motions, so that is where it fades.
     """
-    reach = max(4, min(LONGEST_PROPOSAL, int(lengths.max()) // 3))
+    lags = max(4, min(LONGEST_PROPOSAL, int(lengths.max()) // 3))
     level = data.double()
     motion = level.diff(dim=0, prepend=level[:1]).abs()
     signals = torch.cat([level, motion], 1)
-    total = signals.new_zeros((reach + 1, signals.size(1)))
+    total = signals.new_zeros((lags + 1, signals.size(1)))
     for part in signals.split(lengths.tolist()):
-        part, size = (part - part.nanmean(0)).nan_to_num(), len(part) + reach
-        total += torch.fft.irfft(torch.fft.rfft(part, size, 0).abs().square(), size, 0)[: reach + 1]
+        part, size = (part - part.nanmean(0)).nan_to_num(), len(part) + lags
+        total += torch.fft.irfft(torch.fft.rfft(part, size, 0).abs().square(), size, 0)[: lags + 1]
     level, motion = (total / total[0]).nan_to_num().unflatten(1, (2, -1)).mean(2).T
-    repeats = level * (level.cummin(0).values < 0)
-    if repeats.max() > PERIODIC:
-        return max(4, int(repeats.argmax()))
-    last = 4
-    for lag in (level.maximum(motion) > FAINT).nonzero()[:, 0].tolist():
-        if lag > 2 * last + 10:  # after so long a gap, a rise is chance or a larger cycle
-            break
-        last = max(last, lag)
-    return last
+    fade = max(int((curve > FAINT).cumprod(0).sum()) for curve in (level, motion))
+    guess = 1.3 * fade  # it is faint a little before it is gone
+    # A gesture swings out and back: the correlation crosses zero after a quarter of a swing, and
+    # peaks again at a whole segment if the gestures have something in common.
+    crossing = int((level > 0).cumprod(0).sum())
+    later = level[crossing : 10 * crossing]
+    if len(later) and later[:crossing].min() < -FAINT:
+        rise = int((later >= 0.8 * later.max()).int().argmax())
+        peak = crossing + rise + int(later[rise : rise + crossing].argmax())
+        repeats = later.max() > FAINT and peak > 3 * crossing
+        guess = max(guess, peak if repeats else 4 * crossing)
+    return max(4, round(guess))

@@ -108,7 +108,9 @@ class BlockedGibbs:
             raise ValueError("num_sweeps includes the warm-up, so it must be above num_warmup.")
         if search is None:
             search = num_sweeps >= SEARCH_FROM and self.schedule == "batched" and init is None
-        kept = range(num_sweeps - 1, num_warmup - 1, -math.ceil((num_sweeps - num_warmup) / max_draws))
+        kept = range(
+            num_sweeps - 1, num_warmup - 1, -math.ceil((num_sweeps - num_warmup) / max_draws)
+        )
 
         batch = as_batch(sequences)
         preparation = Preparation(batch.values[0].size(1), batch.channels, batch.values[0].dtype)
@@ -121,7 +123,7 @@ class BlockedGibbs:
             unit="sweep",
             leave=False,
         )
-        with isolated(self.seed + 1_000_003 * self._shards.rank), validation(False), bar:
+        with isolated(int(self.seed) + 1_000_003 * self._shards.rank), validation(False), bar:
             with validation(True):
                 first = program.draw_from_prior()
             require_memory(first, program.lengths, self.num_chains, len(kept))
@@ -173,7 +175,9 @@ class BlockedGibbs:
         for name, value in init.items():
             if name not in latent or value.shape != (self.num_chains, *latent[name].shape):
                 shapes = {site: (self.num_chains, *v.shape) for site, v in latent.items()}
-                raise ValueError(f"init[{name!r}] does not fit the latent sites, which are {shapes}.")
+                raise ValueError(
+                    f"init[{name!r}] does not fit the latent sites, which are {shapes}."
+                )
         draws = [latent] + [program.draw_from_prior().latent() for _ in range(self.num_chains - 1)]
         chains = [Chain(program, values, {}) for values in draws]
         for name, value in init.items():
@@ -187,7 +191,9 @@ class BlockedGibbs:
             statistics = sampler.statistics(sampler.random_start(chains[:1]))[0]
             density = float(log_joint(chains[0].current(), statistics))
         data = sampler.frames.value, sampler.frames.labels, sampler.lengths
-        return fingerprint([*data, self.seed, len(chains), self.schedule, settings, f"{density:.7g}"])
+        return fingerprint(
+            [*data, self.seed, len(chains), self.schedule, settings, f"{density:.7g}"]
+        )
 
     def _start(
         self, sampler: Sampler, chains: list[Chain], search: bool, given: bool, bar: tqdm
@@ -237,8 +243,8 @@ class BlockedGibbs:
 def _require_shardable(plan: Plan, run: Run) -> None:
     if gaussian_of(run.hsmm) is None:
         raise ValueError(
-            f"A {type(run.hsmm.emission).__name__} emission that is not Gaussian cannot be sharded: "
-            "its updates need the frames themselves. Use LinearGaussian, or one process."
+            f"A {type(run.hsmm.emission).__name__} emission that is not Gaussian cannot be "
+            "sharded: its updates need the frames themselves. Use LinearGaussian, or one process."
         )
     if plan.reads_data:
         raise ValueError(

@@ -47,7 +47,9 @@ def boundary_scores(labels: Any, truth: Any, tolerance: int = 2) -> BoundaryScor
             if index < len(wanted) and wanted[index] <= time + tolerance:
                 hits, index = hits + 1, index + 1
     precision, recall = (hits / total if total else 1.0 for total in (claimed, actual))
-    return BoundaryScores(precision, recall, 2 * hits / (claimed + actual) if claimed + actual else 1.0)
+    return BoundaryScores(
+        precision, recall, 2 * hits / (claimed + actual) if claimed + actual else 1.0
+    )
 
 
 def match_classes(agreement: np.ndarray) -> np.ndarray:
@@ -57,14 +59,18 @@ def match_classes(agreement: np.ndarray) -> np.ndarray:
 
 def _recordings(labels: Any) -> list[np.ndarray]:
     nested = isinstance(labels, list | tuple) and len(labels) and np.ndim(labels[0]) > 0
-    parts = [part.cpu() if hasattr(part, "cpu") else part for part in (labels if nested else [labels])]
+    parts = [
+        part.cpu() if hasattr(part, "cpu") else part for part in (labels if nested else [labels])
+    ]
     return [np.asarray(pd.Series(part) if isinstance(part, list) else part) for part in parts]
 
 
 def _paired(labels: Any, truth: Any) -> tuple[list[np.ndarray], list[np.ndarray]]:
     found, wanted = _recordings(labels), _recordings(truth)
     if len(found) != len(wanted):
-        raise ValueError(f"There are labels for {len(found)} recordings but truth for {len(wanted)}.")
+        raise ValueError(
+            f"There are labels for {len(found)} recordings but truth for {len(wanted)}."
+        )
     for index, (a, b) in enumerate(zip(found, wanted, strict=True)):
         if a.ndim != 1 or a.shape != b.shape:
             raise ValueError(

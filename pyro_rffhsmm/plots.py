@@ -98,7 +98,9 @@ def plot_segmentation(
     ax.set(xlim=(zero, zero + size * unit), ylim=(tops[-1] - height, count))
     ax.set_xlabel("seconds" if fps else "frame")
     ax.set_title(_short(batch.names[sequence], 80), loc="left", **_text(10))
-    handles = [Patch(color=class_color(c), label=_short(result.class_names[c])) for c in np.unique(shown)]
+    handles = [
+        Patch(color=class_color(c), label=_short(result.class_names[c])) for c in np.unique(shown)
+    ]
     legend = ax.legend(
         handles=handles,
         labels=[f" {handle.get_label()}" for handle in handles],  # a leading _ would hide it
@@ -132,7 +134,9 @@ def plot_template(
     template = class_template(result, label, sequences)
     names = result._fitted.preparation.channels or [str(n) for n in range(template.mean.shape[1])]
     if channels is None:
-        contrast = np.nan_to_num(template.mean.std(0) / ((template.high - template.low).mean(0) + 1e-30))
+        contrast = np.nan_to_num(
+            template.mean.std(0) / ((template.high - template.low).mean(0) + 1e-30)
+        )
         channels = sorted(np.argsort(-contrast)[:6])
     ax = ax or _new_axes(4, 0.9 + 0.7 * len(channels))
     color, ticks, values = class_color(template.label), [], []
@@ -151,11 +155,13 @@ def plot_template(
         digits = max(0, 1 - math.floor(math.log10(span)))
         ticks += [row + 0.248, row + 0.752]
         values += [f"{low + share * span:.{digits}f}" for share in (0.2, 0.8)]
-    ax.set_yticks(np.arange(len(channels)) + 0.5, [_short(names[c], 16) for c in channels][::-1], **_text(8))
+    ax.set_yticks(
+        np.arange(len(channels)) + 0.5, [_short(names[c], 16) for c in channels][::-1], **_text(8)
+    )
     right = ax.secondary_yaxis("right")
     right.set_yticks(ticks, values, fontsize=7)
     ax.set(ylim=(0, len(channels)), xlim=(0, template.time[-1] + template.time[0]), xlabel="frame")
-    title = f"class {_short(result.class_names[template.label])}, n = {template.count}"
+    title = f"class {_short(result.class_names[template.label])}, n = {template.num_members}"
     ax.set_title(title, loc="left", **_text(10))
     return ax
 
@@ -184,9 +190,13 @@ def plot_durations(result: Result, *, ax: Axes | None = None) -> Axes:
     ax = ax or _new_axes(5, 1 + 0.2 * len(lengths))
     for row, (label, part) in enumerate(lengths):
         least, lower, middle, upper, most = np.percentile(part, [0, 25, 50, 75, 100])
-        ax.hlines([row, row], [least, lower], [most, upper], color=class_color(label), linewidth=[1.2, 7])
+        ax.hlines(
+            [row, row], [least, lower], [most, upper], color=class_color(label), linewidth=[1.2, 7]
+        )
         ax.plot(middle, row, "o", color=class_color(label), markeredgecolor="black", markersize=5)
-    names = [f"{_short(result.class_names[label], 14)} (n = {len(part)})" for label, part in lengths]
+    names = [
+        f"{_short(result.class_names[label], 14)} (n = {len(part)})" for label, part in lengths
+    ]
     ax.set_yticks(range(len(names)), names, **_text(8))
     ax.set(ylim=(len(names) - 0.4, -0.6), ylabel="class")
     ax.set_xlabel("duration in seconds" if result._fps else "duration in frames")
@@ -231,7 +241,9 @@ def _draw_signals(ax: Axes, value: np.ndarray, zero: float, unit: float) -> None
         ax.plot(zero + (np.arange(size) + 0.5) * unit, scaled, color="0.15", linewidth=0.7)
         return
     edges = np.linspace(0, size, _COLUMNS, endpoint=False).astype(int)
-    for lower, upper in zip(np.fmin.reduceat(scaled, edges).T, np.fmax.reduceat(scaled, edges).T, strict=True):
+    for lower, upper in zip(
+        np.fmin.reduceat(scaled, edges).T, np.fmax.reduceat(scaled, edges).T, strict=True
+    ):
         ax.fill_between(zero + edges * unit, lower, upper, color="0.3", linewidth=0.2)
 
 
@@ -239,7 +251,9 @@ def _truth_colors(labels: np.ndarray, truth: Any, num_classes: int) -> np.ndarra
     parts = [truth] if len(truth) == len(labels) and np.ndim(truth[0]) == 0 else truth
     codes = pd.factorize(np.concatenate([p.cpu() if torch.is_tensor(p) else p for p in parts]))[0]
     if len(codes) != len(labels):
-        raise ValueError(f"truth has {len(codes)} labels for {len(labels)} frames. Give one a frame.")
+        raise ValueError(
+            f"truth has {len(codes)} labels for {len(labels)} frames. Give one a frame."
+        )
     table = np.zeros((max(num_classes, codes.max() + 1),) * 2)
     np.add.at(table, (codes, labels), codes >= 0)
     colors = [class_color(label) for label in match_classes(table)]

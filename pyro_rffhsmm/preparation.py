@@ -84,7 +84,9 @@ class Preparation:
         """What turns a log density of ``data`` into one of the kept channels in their own units."""
         if self.scale is None:
             return 0.0
-        scale = self.scale[self.kept] * (1 if self.innovation_scale is None else self.innovation_scale)
+        scale = self.scale[self.kept] * (
+            1 if self.innovation_scale is None else self.innovation_scale
+        )
         return -float((~data.isnan()).sum(0).double() @ scale.log().to(data.device))
 
     def blocks(self, lengths: list[int]) -> list[int]:
@@ -150,7 +152,7 @@ def fit_scaling(batch: Batch, block: int, dtype: torch.dtype, total: Total) -> P
 
 
 def fit_regression(scaling: Preparation, batch: Batch, joint: bool, total: Total) -> Preparation:
-    """Add the least-squares prediction from the previous frame: all its channels, or each one's own."""
+    """Add the least-squares prediction from the previous frame, jointly or channel by channel."""
     value, lengths = scaling.standardised(batch)
     previous, seen = previous_frames(value, lengths), ~value.isnan()
     filled = value.where(seen, previous)

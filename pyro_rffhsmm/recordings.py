@@ -131,7 +131,8 @@ def as_batch(sequences: Any, channels: list[str] | None = None) -> Batch:
     if dtypes != {torch.float32}:
         wide = dtypes & {torch.float64, torch.int64, torch.int32}
         values = [value.to(torch.float64 if wide else torch.float32) for value in values]
-    return Batch(values, channels, names, source and source.times, source and source.fps)
+    times, fps = (source.times, source.fps) if source else (None, None)
+    return Batch(values, channels, names, times, fps)
 
 
 def require_finite(batch: Batch, joined: Tensor) -> None:
@@ -187,7 +188,9 @@ def _numbers_of(table: pd.DataFrame, name: str) -> np.ndarray:
 def _as_matrix(item: Any, name: str) -> Tensor:
     if not isinstance(item, Tensor):
         try:
-            array = item.astype(float).filled(np.nan) if np.ma.isMA(item) else np.asarray(item)
+            array = (
+                np.ma.filled(item.astype(float), np.nan) if np.ma.isMA(item) else np.asarray(item)
+            )
             if array.dtype not in (np.float32, np.float64) and array.dtype.kind != "c":
                 array = array.astype(np.float64)
         except (TypeError, ValueError):
@@ -195,7 +198,7 @@ def _as_matrix(item: Any, name: str) -> Tensor:
                 f"Recording {name} is not an array of numbers. Give it as (frames, channels); "
                 "to load files, use pyro_rffhsmm.read."
             ) from None
-        item = torch.from_numpy(np.require(array, requirements="CW"))
+        item = torch.from_numpy(np.require(array, requirements=["C", "W"]))
     if item.dim() not in (1, 2) or not item.numel() or item.is_complex():
         raise ValueError(
             f"Recording {name} has shape {tuple(item.shape)} and type {item.dtype}. Give it as "
@@ -215,7 +218,9 @@ def as_known_labels(labels: Any, batch: Batch) -> tuple[list[Tensor], list[str]]
         )
     columns = []
     for name, length, part in zip(batch.names, batch.lengths, parts, strict=True):
-        part = [None] * length if part is None else part.tolist() if isinstance(part, Tensor) else part
+        part = (
+            [None] * length if part is None else part.tolist() if isinstance(part, Tensor) else part
+        )
         if len(part) != length:
             raise ValueError(
                 f"Recording {name} has {length} frames but {len(part)} known labels. Give one for "

@@ -93,7 +93,9 @@ def write_report(
         _image(single(plots.plot_chains, 3.2), "log likelihood of each chain"),
     ]
     head = f'<meta charset="utf-8"><title>Segmentation report</title><style>{_STYLE}</style>'
-    page = f'<!doctype html><html lang="en"><head>{head}</head><body>{"".join(sections)}</body></html>'
+    page = (
+        f'<!doctype html><html lang="en"><head>{head}</head><body>{"".join(sections)}</body></html>'
+    )
     with replacing(path) as temporary:
         temporary.write_text(page, encoding="utf-8", errors="replace")
 

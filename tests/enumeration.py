@@ -1,6 +1,7 @@
 """Every segmentation of a short recording, scored by the definition of the model."""
 
 import math
+from itertools import pairwise
 
 import torch
 
@@ -32,7 +33,7 @@ def posterior(hsmm, value, frame_log_prob=None, labels=None):
     found, weights = [], []
     for path in paths(hsmm, len(value)):
         classes = [label for _, _, label in path]
-        moves = [hsmm.transition[a, b] for a, b in zip(classes, classes[1:], strict=False)]
+        moves = [hsmm.transition[a, b] for a, b in pairwise(classes)]
         known = labels is None or all(
             want in (-1, got) for want, got in zip(labels, labels_of(path, len(value)), strict=True)
         )

@@ -40,7 +40,7 @@ def build(bounds, lengths, censored, classes=2, zeros=False, positions=None, noi
     features = torch.randn(positions or bounds[1], 3)
     matrix = root @ root.mT + torch.eye(2)
     if noise == "student":
-        emission = dist.StudentT(4.0, features @ weights, matrix[:, :1]**2 + 0.5).to_event(1)
+        emission = dist.StudentT(4.0, features @ weights, matrix[:, :1] ** 2 + 0.5).to_event(1)
     elif noise == "full":
         emission = LinearGaussian(features, weights, precision_matrix=matrix)
     else:
@@ -79,7 +79,8 @@ def test_log_prob_and_its_gradient(case):
     with torch.no_grad():
         torch.testing.assert_close(hsmm.log_prob(value), expected)
     torch.testing.assert_close(
-        torch.autograd.grad(actual, leaves, retain_graph=True), torch.autograd.grad(expected, leaves)
+        torch.autograd.grad(actual, leaves, retain_graph=True),
+        torch.autograd.grad(expected, leaves),
     )
 
 
@@ -114,7 +115,9 @@ def assert_frequencies(drawn, paths, weights):
     expected = weights.detach().softmax(0) * len(drawn)
     rare = expected < 5
     if rare.any():
-        observed, expected = (torch.cat([x[~rare], x[rare].sum()[None]]) for x in (observed, expected))
+        observed, expected = (
+            torch.cat([x[~rare], x[rare].sum()[None]]) for x in (observed, expected)
+        )
     statistic = ((observed - expected).square() / expected.clamp(min=1)).sum()
     assert statistic < chi2.isf(1e-4, len(expected) - 1)
 
@@ -158,7 +161,9 @@ def test_cutting_changes_nothing(name, censored, group_size, monkeypatch):
             current, _ = recordings.resample_segments(model, current)
         share = (current[0].labels(model.lengths).view(300, -1) == 0).double().mean(0)
         expected = cut[1].classes[:, 0]
-        assert ((share - expected).abs() < 5 * (expected * (1 - expected) / 300).sqrt() + 0.01).all()
+        assert (
+            (share - expected).abs() < 5 * (expected * (1 - expected) / 300).sqrt() + 0.01
+        ).all()
     monkeypatch.setattr(lanes, "PIECE_LENGTH", 1000)
     whole = hsmm.log_prob(value), hsmm.marginals(value), hsmm.viterbi(value)
     torch.testing.assert_close(cut, whole)
@@ -187,7 +192,8 @@ def test_missing_values_and_known_labels(noise, positions, censored):
     with torch.no_grad():
         torch.testing.assert_close(hsmm.log_prob(value), expected)
     torch.testing.assert_close(
-        torch.autograd.grad(actual, leaves, retain_graph=True), torch.autograd.grad(expected, leaves)
+        torch.autograd.grad(actual, leaves, retain_graph=True),
+        torch.autograd.grad(expected, leaves),
     )
 
 
@@ -215,6 +221,8 @@ def test_float32_with_long_recordings_and_large_gaps(zeros):
     torch.testing.assert_close(
         single.log_prob(value).double(), double.log_prob(value.double()), rtol=1e-4, atol=0
     )
-    for actual, expected in zip(single.marginals(value), double.marginals(value.double()), strict=True):
+    for actual, expected in zip(
+        single.marginals(value), double.marginals(value.double()), strict=True
+    ):
         torch.testing.assert_close(actual.double(), expected, rtol=0, atol=2e-3)
     assert (single.viterbi(value) != truth).sum() < 60

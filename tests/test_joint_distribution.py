@@ -10,7 +10,7 @@ from scipy.stats import t as student
 from variants import VARIANTS
 
 from pyro_rffhsmm.distributions.cells import sample_cells
-from pyro_rffhsmm.distributions.frames import Frames, log_prob_seen
+from pyro_rffhsmm.distributions.frames import Frames
 from pyro_rffhsmm.infer import conjugate, weights
 from pyro_rffhsmm.infer.plan import make_plan
 from pyro_rffhsmm.infer.program import Program, validation
@@ -39,9 +39,9 @@ def describe(run, segments, data):
     initial, transition, duration = (table[0].exp() for table in hsmm._log_tables())
     follows = segments.start[1:] > 0
     cells = hsmm._cells(segments, LENGTHS)
-    fit = log_prob_seen(hsmm.emission, data[:, None, None]).flatten(1).gather(1, cells[:, None])
+    mean, variance = (x.flatten(0, 1)[cells] for x in (hsmm.emission.mean, hsmm.emission.variance))
     found = {
-        "fit": fit.mean(),
+        "fit": ((data - mean).square() / variance).log1p().nanmean(),
         "segments": len(label),
         "first class": (segments.labels(LENGTHS) == 0).double().mean(),
         "initial fit": initial[label[segments.start <= 0]].mean(),
@@ -82,7 +82,9 @@ def largest_shift(name):
             origin = state.chains[0].values
             for _ in range(STEPS):
                 state, (before, after) = step(state, tune=False)
-                rows += [list(map(float, row.values())) for row in ([after] if rows else [before, after])]
+                rows += [
+                    list(map(float, row.values())) for row in ([after] if rows else [before, after])
+                ]
             rows = torch.tensor(rows)
             shifts.append(rows[1:].mean(0) - rows[0])
             for site in moved:

@@ -130,10 +130,14 @@ VARIANTS = {
     "diagonal noise": lambda: paper(precision_prior=dist.Gamma(4.0, 3.0)),
     "full noise": lambda: paper(precision_prior=wishart()),
     "full noise, unequal prior": lambda: paper(precision_prior=wishart(), weight_prior=unequal()),
-    "full noise, laplace": lambda: paper(precision_prior=wishart(), weight_prior=dist.Laplace(0, 1)),
+    "full noise, laplace": lambda: paper(
+        precision_prior=wishart(), weight_prior=dist.Laplace(0, 1)
+    ),
     "full noise, hyperprior": lambda: hyperprior_with_full_noise,
     "durations": lambda: paper(duration_rate_prior=dist.Gamma(3.0, 1.0)),
-    "durations, both ends": lambda: paper(duration_rate_prior=dist.Gamma(3.0, 1.0), censored="both"),
+    "durations, both ends": lambda: paper(
+        duration_rate_prior=dist.Gamma(3.0, 1.0), censored="both"
+    ),
     "lengthscale": lambda: latent_lengthscale,
     "student": lambda: student,
     "counts": lambda: counts,

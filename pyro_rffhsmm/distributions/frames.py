@@ -69,10 +69,8 @@ def frame_scorer(
     views = [e if isinstance(e, Gaussian) else as_gaussian(e) for e in emissions]
     gaussians = [view for view in views if view is not None]
     if len(gaussians) == len(views) and len({view.full for view in gaussians}) == 1:
-        loc, precision = (
-            torch.cat([view[field].reshape(-1, *view[field].shape[-3:]) for view in gaussians])
-            for field in (0, 1)
-        )
+        loc = torch.cat([view.loc.reshape(-1, *view.loc.shape[-3:]) for view in gaussians])
+        precision = torch.cat([g.precision.reshape(-1, *g.precision.shape[-3:]) for g in gaussians])
         build = _correlated_scorer if gaussians[0].full else _independent_scorer
         score = build(loc - frames.centre, precision, frames, weight)
     else:

@@ -207,7 +207,7 @@ class HiddenSemiMarkov(TorchDistribution):
     def _log_duration(self) -> Tensor:
         options = torch.arange(self.min_duration, self.max_duration + 1, device=self.initial.device)
         options = options.double().view(-1, *(1,) * max(1, len(self.duration.batch_shape)))
-        allowed = self.duration.support.check(options)
+        allowed = (self.duration.support or constraints.real).check(options)
         # In place of a duration outside its support, each class is asked for one inside.
         inside = options.flatten()[allowed.int().argmax(0)] * allowed.any(0)
         logits = self.duration.log_prob(torch.where(allowed, options, inside)).double()
@@ -237,7 +237,14 @@ def bind(
     score = frame_scorer([chain._batched_emission() for chain in chains], frames, weight)
     first = chains[0]
     return SemiMarkov(
-        initial, transition, duration, first._durations, first.censored, lengths, score, frames.workspace
+        initial,
+        transition,
+        duration,
+        first._durations,
+        first.censored,
+        lengths,
+        score,
+        frames.workspace,
     )
 
 

@@ -60,7 +60,9 @@ class Assigner:
         labels = None
         if truth is not None:
             cells = (self._word(truth, row) for row in range(self.size))
-            labels = np.array([None if c.lower() in ("", "nan") else c for c in cells], dtype=object)
+            labels = np.array(
+                [None if c.lower() in ("", "nan") else c for c in cells], dtype=object
+            )
         return [
             Part(
                 name,
@@ -111,13 +113,18 @@ class Assigner:
             steps = np.concatenate([np.diff(values[rows]) for rows in groups])
             rising = len(steps) > 0 and bool((steps > 0).all())
             timed = re.match(r"time|date|elapsed|sec|ms\b", key) or (key[:1] == "t" and rising)
-            if named_like_clock(key) and timed and times is None and _parse_time(column) is not None:
+            if (
+                named_like_clock(key)
+                and timed
+                and times is None
+                and _parse_time(column) is not None
+            ):
                 times = self._seconds(column, groups)
                 self._drop(column, "gives the time")
-            elif named_like_clock(key) and (len(key) > 2 or rising) or (key == "" and rising):
+            elif (named_like_clock(key) and (len(key) > 2 or rising)) or (key == "" and rising):
                 self._drop(column, "is a time or a frame number")
                 if rising and len(set(steps)) > 1 and not timed:
-                    self.notes.append(f"Warning: {column.name!r} skips; frames are taken as evenly spaced.")
+                    self.notes.append(f"Warning: {column.name!r} skips; frames are taken as even.")
             elif all(counts_evenly(values[rows]) for rows in groups) and len(self.left) > 1:
                 self._drop(column, "rises evenly like a frame number")
             elif rising and len(steps) > 20:
@@ -132,7 +139,8 @@ class Assigner:
         if times is None:
             raise self._error(
                 int(column.is_text.argmax()),
-                f"column {column.name!r} is not in seconds, hh:mm:ss or ISO dates. Give --fps instead.",
+                f"column {column.name!r} is not in seconds, hh:mm:ss or ISO dates. "
+                "Leave out --time and give --fps.",
             )
         for rows in groups:
             bad = np.isnan(times[rows]) | (np.diff(times[rows], prepend=-np.inf) < 0)
@@ -185,9 +193,13 @@ class Assigner:
 def _parse_time(column: Column) -> np.ndarray | None:
     """Seconds; None if the column is text in no form that is sure."""
     if column.is_text.sum() <= np.isfinite(column.values).sum():
-        unit = next((_UNITS[w] for w in re.findall("[a-z]+", name_key(column.name)) if w in _UNITS), None)
+        unit = next(
+            (_UNITS[w] for w in re.findall("[a-z]+", name_key(column.name)) if w in _UNITS), None
+        )
         size = np.nanmax(np.abs(column.values), initial=0)  # a date since 1970 shows its own unit
-        return column.values * (unit or next((u for u in (1e-9, 1e-6, 1e-3) if size * u > 1e8), 1.0))
+        return column.values * (
+            unit or next((u for u in (1e-9, 1e-6, 1e-3) if size * u > 1e8), 1.0)
+        )
     cells = pd.Series([column.words.get(row, "") for row in range(len(column.values))])
     cells = cells.mask(cells.str.lower().isin(MISSING))
     try:
@@ -196,4 +208,8 @@ def _parse_time(column: Column) -> np.ndarray | None:
         dates = pd.to_datetime(cells, format="ISO8601", utc=True)
     except ValueError:
         return None
-    return (dates - dates.min()).dt.total_seconds().to_numpy() if dates.nunique() > len(dates) / 50 else None
+    return (
+        (dates - dates.min()).dt.total_seconds().to_numpy()
+        if dates.nunique() > len(dates) / 50
+        else None
+    )

@@ -61,7 +61,9 @@ def read(
             for note in table.notes:
                 notes.setdefault(note, []).append(title)
     for name in (name for name in ignore if name_key(name) not in seen):
-        raise ValueError(f"No file has a column {name!r} to ignore. There are: {abridge(sorted(seen), 20)}.")
+        raise ValueError(
+            f"No file has a column {name!r} to ignore. There are: {abridge(sorted(seen), 20)}."
+        )
 
     names, signals = [name for name, _ in parts], _same_channels(parts)
     times = [part.times for _, part in parts if part.times is not None]
@@ -106,7 +108,9 @@ def _files(paths: PathLike | Sequence[PathLike], notes: dict[str, list[str]]) ->
 
 
 def _natural_order(path: Path) -> list[str]:
-    return [part.zfill(20) if part.isdigit() else part for part in re.split(r"(\d+)", path.name.lower())]
+    return [
+        part.zfill(20) if part.isdigit() else part for part in re.split(r"(\d+)", path.name.lower())
+    ]
 
 
 def _tables(
@@ -120,7 +124,9 @@ def _tables(
             loaded = np.load(file, allow_pickle=False)
             arrays = {"": loaded} if isinstance(loaded, np.ndarray) else dict(loaded)
     except (ValueError, EOFError, zipfile.BadZipFile) as error:
-        raise ValueError(f"{path} is not a NumPy file of plain arrays ({error}). Save it again.") from None
+        raise ValueError(
+            f"{path} is not a NumPy file of plain arrays ({error}). Save it again."
+        ) from None
     if not arrays:
         raise ValueError(f"{path} holds no arrays. Save the recordings in it again.")
     for key, array in arrays.items():
@@ -131,7 +137,9 @@ def _tables(
             )
         for index, matrix in enumerate(array if array.ndim == 3 else [array]):
             rows = matrix.reshape(len(matrix), -1).astype(float).T
-            columns = [Column(str(n), row, {}, np.zeros(len(row), bool)) for n, row in enumerate(rows)]
+            columns = [
+                Column(str(n), row, {}, np.zeros(len(row), bool)) for n, row in enumerate(rows)
+            ]
             yield f"{key}[{index}]" if array.ndim == 3 else key, Table(columns, False, None, [])
 
 
@@ -162,7 +170,8 @@ def _frame_rate(names: list[str], times: list[np.ndarray], notes: list[str]) -> 
         uneven = np.flatnonzero(np.abs(np.diff(part) - step) > step / 4)
         if len(uneven):
             notes.append(
-                f"Warning: {name} is unevenly sampled: {len(uneven)} steps are far from {step:.4g} s, "
-                f"the first after frame {uneven[0]}. Frames are taken as evenly spaced."
+                f"Warning: {name} is unevenly sampled: {len(uneven)} steps are far from "
+                f"{step:.4g} s, the first after frame {uneven[0]}. "
+                "Frames are taken as evenly spaced."
             )
     return 1 / step

@@ -67,7 +67,9 @@ def read_text(path: Path, encoding: str | None, decimal: str | None, verbatim: s
     columns = [
         column
         for column in columns
-        if (names and column.name) or column.words or not np.isnan(column.values).all()
+        if (names and column.name)
+        or column.words
+        or not np.isnan(column.values).all()
         or (not names and any(row[int(column.name) :][:1] not in ([], [""]) for _, row in sample))
     ]
     return Table(columns, names is not None, numbers, notes)
@@ -92,7 +94,9 @@ def _decode(path: Path, encoding: str | None, notes: list[str]) -> str:
             ) from None
         # Digits are the same in every code page, so a wrong guess can only garble names.
         text = raw.decode("cp1252", "replace")
-        notes.append(f"Line {line} is not UTF-8; read as cp1252. If names look wrong, give --encoding.")
+        notes.append(
+            f"Line {line} is not UTF-8; read as cp1252. If names look wrong, give --encoding."
+        )
     if "\0" in text.rstrip("\0"):
         line = text[: text.index("\0")].count("\n") + 1
         raise ValueError(f"{path}, line {line}: binary data. Give a text table, .npy or .npz file.")
@@ -111,7 +115,9 @@ def _rows(path: Path | None, lines: list[str], delimiter: str) -> Iterator[Row]:
             line = reader.line_num + 1
     except csv.Error:
         if path is not None:
-            raise ValueError(f"{path}, line {line}: a quote is never closed. Mend the line.") from None
+            raise ValueError(
+                f"{path}, line {line}: a quote is never closed. Mend the line."
+            ) from None
 
 
 def _filled(rows: Iterator[Row], blank: list[int]) -> Iterator[Row]:
@@ -156,16 +162,18 @@ def _header(path: Path, sample: list[Row], notes: list[str]) -> tuple[list[str] 
 
     body = [cells for _, cells in sample if numbers(cells)]
     if not body:
-        raise ValueError(f"{path} holds no rows of numbers. Give a table with a row for each frame.")
+        raise ValueError(
+            f"{path} holds no rows of numbers. Give a table with a row for each frame."
+        )
     width = Counter(map(len, body)).most_common(1)[0][0]
     usual = Counter(words(cells) for cells in body if len(cells) == width).most_common(1)[0][0]
 
-    def is_data(cells: list[str]) -> bool:
-        return len(cells) == width and numbers(cells) > max(0, words(cells) - usual)
+    def is_data(cells: list[str], slips: int = 0) -> bool:
+        return len(cells) == width and numbers(cells) > 0 and words(cells) <= usual + slips
 
-    start = next((index for index, (_, cells) in enumerate(sample) if is_data(cells)), None)
-    if start is None:
-        raise ValueError(f"{path}, line {sample[0][0]}: no table of numbers begins here.")
+    start = next(index for index, (_, cells) in enumerate(sample) if is_data(cells))
+    while start and is_data(sample[start - 1][1], slips=numbers(sample[start - 1][1])):
+        start -= 1  # a first row with a slip in it must be reported, not taken for a header
     head = [(line, [cell.strip() for cell in cells]) for line, cells in sample[:start]]
     kinds = [name_key(cells[0]) for _, cells in head]
     if kinds[-2:] == ["bodyparts", "coords"]:  # DeepLabCut, with or without individuals
@@ -183,7 +191,11 @@ def _header(path: Path, sample: list[Row], notes: list[str]) -> tuple[list[str] 
             bare = [cells[0].lstrip("#% "), *cells[1:]]
             cells = bare[1:] if len(bare) > width and not bare[0] else bare
         given = [cell for cell in cells if cell]
-        if len(given) >= max(filled - 1, min(2, filled)) and not any(cells[width:]) and words(cells):
+        if (
+            len(given) >= max(filled - 1, min(2, filled))
+            and not any(cells[width:])
+            and words(cells)
+        ):
             units = len(set(given)) < len(given) or all(cell[0] in "([" for cell in given)
             candidates.append((not units, line, cells[:width]))
     if not candidates:
@@ -200,7 +212,9 @@ def _header(path: Path, sample: list[Row], notes: list[str]) -> tuple[list[str] 
     first = next((n for n, cells in head if n > header > 0 and numbers(cells)), sample[start][0])
     for line, cells in head:
         if line != header and line < first:
-            notes.append(f"Skipped line {line}, above the data: {' '.join(filter(None, cells))[:40]!r}.")
+            notes.append(
+                f"Skipped line {line}, above the data: {' '.join(filter(None, cells))[:40]!r}."
+            )
     return names_found, width, first
 
 
@@ -230,7 +244,11 @@ def _columns(
         for index, column in enumerate(zip(*(cells[:width] for _, cells in chunk), strict=True)):
             values, is_text = parse_column(column, decimal)
             parts[index].append((values, is_text))
-            rows = range(len(column)) if name_key(names[index]) in verbatim else np.flatnonzero(is_text)
+            rows = (
+                range(len(column))
+                if name_key(names[index]) in verbatim
+                else np.flatnonzero(is_text)
+            )
             words[index].update((len(lines) + int(row), column[row].strip()) for row in rows)
         lines += [line for line, _ in chunk]
     columns = [

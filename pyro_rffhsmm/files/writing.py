@@ -10,7 +10,9 @@ from ..archive import replacing
 
 def frame_labels(segments: pd.DataFrame) -> pd.DataFrame:
     """A row for each frame: sequence, frame, class, and whether it is its segment's last."""
-    frames = segments.iloc[np.repeat(np.arange(len(segments)), segments["stop"] - segments["start"])]
+    frames = segments.iloc[
+        np.repeat(np.arange(len(segments)), segments["stop"] - segments["start"])
+    ]
     frames = frames[["sequence", "stop", "class"]].reset_index(drop=True)
     frames.insert(1, "frame", frames.groupby("sequence").cumcount())
     return frames.assign(last=(frames["frame"] == frames.pop("stop") - 1).astype(int))

@@ -31,7 +31,11 @@ def match_chains(sampler: Sampler, state: State, best: int) -> tuple[Tensor, Ten
     pairs = list(itertools.combinations(range(count), 2))
     tables = [torch.bincount(labels[a] * size + labels[b], minlength=size**2) for a, b in pairs]
     known = sampler.frames.labels
-    named = torch.zeros_like(numbers[0]) if known is None else known[known >= 0].bincount(minlength=size)
+    named = (
+        torch.zeros_like(numbers[0])
+        if known is None
+        else known[known >= 0].bincount(minlength=size)
+    )
     pinned = (sampler.shards.total(named) > 0).diag().cpu().numpy()
     for (a, b), flat in zip(pairs, sampler.shards.total(torch.stack(tables)), strict=True):
         table = flat.view(size, size).cpu().numpy()
@@ -76,7 +80,10 @@ def find_class_axes(sampler: Sampler, state: State, numbers: Tensor) -> Axes | N
 
     moving = (numbers != numbers.sort(1).values).any(0).nonzero()[:, 0]
     cycle = numbers[0].sort().values.index_put((moving,), moving.roll(1))
-    expected, moved = density(chain.values, segments), segments._replace(label=cycle[segments.label])
+    expected, moved = (
+        density(chain.values, segments),
+        segments._replace(label=cycle[segments.label]),
+    )
     options = [list(_candidates(value, len(cycle))) for value in chain.values.values()]
     for choice in itertools.islice(itertools.product(*options), 200):
         axes = dict(zip(chain.values, choice, strict=True))

@@ -24,7 +24,9 @@ class DirichletRows(ClosedForm):
         prior, counts = self.terms(run, statistics)
         # Gamma(a) is Gamma(a + 1) * U ** (1 / a); in logs, a tiny `a` does not underflow.
         shape = prior + counts
-        logits = torch._standard_gamma(shape + 1).log() - torch.empty_like(shape).exponential_() / shape
+        logits = (
+            torch._standard_gamma(shape + 1).log() - torch.empty_like(shape).exponential_() / shape
+        )
         return logits.softmax(-1).clamp(min=torch.finfo(run.sites[self.site].value.dtype).tiny)
 
     def log_evidence(self, run: Run, statistics: Statistics) -> Tensor:
@@ -76,5 +78,7 @@ class WishartPrecision(Update):
         factor = torch.linalg.solve_triangular(root.mT, factor, upper=True)
         draw = factor @ factor.mT
         # Keep it positive definite when it is rounded to the site's dtype.
-        draw.diagonal(0, -2, -1).mul_(1 + shape[-1] * torch.finfo(chain.values[self.site].dtype).eps)
+        draw.diagonal(0, -2, -1).mul_(
+            1 + shape[-1] * torch.finfo(chain.values[self.site].dtype).eps
+        )
         chain.set(self.site, draw)

@@ -50,7 +50,9 @@ class Evidence(NamedTuple):
         values = padded[..., size:]
         squares = values.mT @ values if self.full else values.square().sum(1)
         count = padded.any(2).sum(1, keepdim=True)
-        return torch.cat([(padded[..., :size].mT @ padded).flatten(1), squares.flatten(1), count], 1)
+        return torch.cat(
+            [(padded[..., :size].mT @ padded).flatten(1), squares.flatten(1), count], 1
+        )
 
     def __call__(self, rows: Tensor) -> Tensor:
         """Log marginal likelihood of each group (..., row), up to a constant for each frame."""
@@ -119,7 +121,9 @@ def nearest_conjugate(run: Run, plan: Plan, frames: Frames, label: Tensor) -> Ev
     for update in plan.updates:
         prior = unwrap(run.sites[update.site].fn)
         if isinstance(update, WishartPrecision):
-            noise = torch.cholesky_inverse(prior.scale_tril.double()).reshape(-1, *prior.event_shape)
+            noise = torch.cholesky_inverse(prior.scale_tril.double()).reshape(
+                -1, *prior.event_shape
+            )
             return Evidence(mean, basis, noise.mean(0), float(prior.df.mean()))
         if isinstance(update, GammaPrecision):
             rate = prior.rate.double().expand(*prior.rate.shape[:-1], len(spread))

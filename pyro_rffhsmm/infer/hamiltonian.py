@@ -98,7 +98,9 @@ def _initial_state(position: Tensor) -> dict:
     }
 
 
-def _trajectory(start: Point, evaluate: Callable[[Tensor], Point], state: dict, tune: bool) -> Point:
+def _trajectory(
+    start: Point, evaluate: Callable[[Tensor], Point], state: dict, tune: bool
+) -> Point:
     # The random step also gets a chain moving again if its conditional narrows after warm-up.
     size = state["step"] * 4 ** -(float(torch.rand(())) ** 2)
     step = size * state["scale"]
@@ -121,7 +123,9 @@ def _trajectory(start: Point, evaluate: Callable[[Tensor], Point], state: dict, 
     chance = 0.0 if math.isnan(error) else math.exp(min(0.0, -error))
     if tune:
         state["tuned"] += 1
-        state["step"] *= math.exp((chance - ACCEPTANCE) * max(0.3, 3 / math.sqrt(state["tuned"] + 2)))
+        state["step"] *= math.exp(
+            (chance - ACCEPTANCE) * max(0.3, 3 / math.sqrt(state["tuned"] + 2))
+        )
         state["step"] = min(state["step"], 1.2)
         state["moves"], state["bends"] = 0.9 * state["moves"] + moves, 0.9 * state["bends"] + bends
         scale = (state["moves"] / state["bends"]).pow(0.25).nan_to_num(nan=1.0)

@@ -6,6 +6,8 @@ import torch
 from torch import Tensor
 from torch.nn.functional import one_hot
 
+from ..ops.scores import Durations
+from ..ops.segments import Segments
 from .evidence import Evidence
 
 
@@ -47,13 +49,29 @@ def split(evidence: Evidence, rows: Tensor, label: Tensor, size: int) -> Tensor:
     return best
 
 
+def shift(segments: Segments, lengths: Tensor, step: int, durations: Durations) -> Segments:
+    """Move every boundary by ``step`` frames, but for any that would make a segment impossible."""
+    stop, length = segments.start + segments.duration, lengths[segments.sequence]
+    moves = (segments.start > 0) & (segments.start + step > 0) & (segments.start + step < length)
+    while True:
+        start = segments.start + step * moves
+        end_moves = moves.roll(-1) & (stop < length)
+        duration = stop + step * end_moves - start
+        bad = (duration < durations.shortest) | (duration > durations.longest)
+        if not bad.any():
+            return segments._replace(start=start, duration=duration)
+        moves = moves & ~bad & ~bad.roll(1)
+
+
 def _top_of_class(score: Tensor, label: Tensor, size: int) -> Tensor:
     """The index of each class's highest-scoring segment."""
     member = one_hot(label, size).bool()
     return score.clamp(min=-1e300)[:, None].where(member, -math.inf).argmax(0)
 
 
-def merge(evidence: Evidence, rows: Tensor, label: Tensor, limit: int, price: float = 0.0) -> Tensor:
+def merge(
+    evidence: Evidence, rows: Tensor, label: Tensor, limit: int, price: float = 0.0
+) -> Tensor:
     """Join the most alike groups until at most ``limit`` are left and no join pays.
 
     :param price: what each group costs, on top of its evidence.

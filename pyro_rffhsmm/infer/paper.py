@@ -26,7 +26,9 @@ class PaperSampler(Sampler):
         runs = [chain.current() for chain in state.chains]
         totals, drawn = self.statistics(state), []
         sizes = self.lengths.tolist()
-        labels = [None] * len(sizes) if self.frames.labels is None else self.frames.labels.split(sizes)
+        labels = (
+            [None] * len(sizes) if self.frames.labels is None else self.frames.labels.split(sizes)
+        )
         log_likelihood = torch.zeros(len(runs), dtype=torch.float64, device=self.lengths.device)
         for index, value in enumerate(self.frames.value.split(sizes)):
             frames, length = Frames(value, labels[index]), self.lengths[index : index + 1]
@@ -35,10 +37,13 @@ class PaperSampler(Sampler):
             totals = _shift(totals, runs, frames, length, old, -1)
             new, terms = recordings.decode(self._predictive(runs, totals, frames, length), False)
             totals = _shift(totals, runs, frames, length, new, 1)
-            drawn.append([segments._replace(sequence=segments.sequence + index) for segments in new])
+            drawn.append(
+                [segments._replace(sequence=segments.sequence + index) for segments in new]
+            )
             log_likelihood += terms[:, 0]
         joined = [
-            Segments(*map(torch.cat, zip(*pieces, strict=True))) for pieces in zip(*drawn, strict=True)
+            Segments(*map(torch.cat, zip(*pieces, strict=True)))
+            for pieces in zip(*drawn, strict=True)
         ]
         state = State(state.chains, joined, log_likelihood)
         return state._replace(chains=self.update_parameters(state, tune))
@@ -48,7 +53,9 @@ class PaperSampler(Sampler):
     ) -> recordings.SemiMarkov:
         tables, emissions = [], []
         for run, statistics in zip(runs, totals, strict=True):
-            table = dict(zip(("initial", "transition", "duration"), run.hsmm._log_tables(), strict=True))
+            table = dict(
+                zip(("initial", "transition", "duration"), run.hsmm._log_tables(), strict=True)
+            )
             for update in self.plan.updates:
                 if isinstance(update, DirichletRows):
                     counts = sum(update.terms(run, statistics), torch.zeros(()))
@@ -62,7 +69,14 @@ class PaperSampler(Sampler):
         initial, transition, duration = map(torch.cat, zip(*tables, strict=True))
         hsmm, score = runs[0].hsmm, frame_scorer(emissions, frames)
         return recordings.SemiMarkov(
-            initial, transition, duration, hsmm._durations, hsmm.censored, length, score, self.frames.workspace
+            initial,
+            transition,
+            duration,
+            hsmm._durations,
+            hsmm.censored,
+            length,
+            score,
+            self.frames.workspace,
         )
 
     def require_conjugate_weights(self, run: Run) -> None:
@@ -98,5 +112,7 @@ def _shift(
     shifted = []
     for total, run, own in zip(totals, runs, segments, strict=True):
         pairs = zip(total, collect(run.hsmm, frames, length, own), strict=True)
-        shifted.append(Statistics._make(a if a is None or b is None else a + sign * b for a, b in pairs))
+        shifted.append(
+            Statistics._make(a if a is None or b is None else a + sign * b for a, b in pairs)
+        )
     return shifted

@@ -87,5 +87,7 @@ class Sampler:
 def _drop_impossible(chain: Chain, statistics: Statistics) -> Statistics:
     """Forget counts of what the model forbids, which would make every value equally impossible."""
     tables = chain.current().hsmm._log_tables()
-    counts = (count * (table[0] > -torch.inf) for count, table in zip(statistics[:3], tables, strict=True))
+    counts = (
+        count * (table[0] > -torch.inf) for count, table in zip(statistics[:3], tables, strict=True)
+    )
     return Statistics._make([*counts, *statistics[3:]])

@@ -4,6 +4,7 @@ Plain Gibbs sticks within a few sweeps and never refills an emptied class. Nothi
 the posterior, so all of it comes before the first sweep that counts.
 """
 
+import math
 from collections.abc import Iterator
 from typing import NamedTuple
 
@@ -15,7 +16,7 @@ from ..ops.segments import Segments
 from .conjugate import DirichletRows, dirichlet_evidence
 from .evidence import Evidence, nearest_conjugate
 from .excerpt import gather_excerpt
-from .moves import merge, pool, relabel, split
+from .moves import merge, pool, relabel, shift, split
 from .program import Run
 from .sampler import Sampler, State
 from .shards import Shards
@@ -29,6 +30,9 @@ class Search(NamedTuple):
         real recordings repeat each other's evidence, which at full weight buys extra segments.
     :ivar price: the share of what all classes explain that each must add to be kept. At zero the
         evidence alone decides; far below zero, no class is given up.
+    :ivar boldness: added to the price in early rounds. Copies of a class that are out of step
+        only look alike after they have been joined and swept; a wrong join is split again.
+    :ivar shifts: how far to try moving all boundaries together, in typical durations.
     """
 
     annealing_sweeps: int = 8
@@ -37,6 +41,8 @@ class Search(NamedTuple):
     rounds: int = 5
     sweeps_per_round: int = 3
     price: float = 0.0
+    boldness: float = 0.03
+    shifts: tuple[float, ...] = (0.05, 0.1, 0.2)
 
     @property
     def num_steps(self) -> int:
@@ -50,14 +56,19 @@ class Search(NamedTuple):
 
     def steps(self, sampler: Sampler, state: State) -> Iterator[State]:
         """After each sweep, the best state so far of each chain."""
+        first_weight = self.first_weight / _stiffness(sampler, state)
         for step in range(self.annealing_sweeps):
-            weight = min(self.last_weight, self.first_weight ** (1 - step / self.annealing_sweeps))
+            weight = min(self.last_weight, first_weight ** (1 - step / self.annealing_sweeps))
             state = sampler.sweep(state, tune=True, weight=weight, exact=False)
             yield state
         best = state
-        for _ in range(self.rounds):
+        for left in reversed(range(self.rounds)):
+            price = self.price + self.boldness * left / self.rounds
             runs = [chain.current() for chain in state.chains]
-            moved = [self._regroup(sampler, *pair) for pair in zip(runs, state.segments, strict=True)]
+            moved = [
+                self._regroup(sampler, *pair, price)
+                for pair in zip(runs, state.segments, strict=True)
+            ]
             state = state._replace(segments=moved)
             for _ in range(self.sweeps_per_round):
                 state = sampler.sweep(state, tune=True, weight=self.last_weight, exact=False)
@@ -65,11 +76,11 @@ class Search(NamedTuple):
             best = self._better(sampler, best, state)
         yield best
 
-    def _regroup(self, sampler: Sampler, run: Run, segments: Segments) -> Segments:
+    def _regroup(self, sampler: Sampler, run: Run, segments: Segments, price: float) -> Segments:
         size, label = run.hsmm.num_classes, segments.label
         evidence = nearest_conjugate(run, sampler.plan, sampler.frames, label)
         rows = evidence.summarise(run, sampler.frames, sampler.lengths, segments)
-        price = self.price * _explained(evidence, rows, label, size)
+        price *= _explained(evidence, rows, label, size)
         moved = merge(evidence, rows, split(evidence, rows, label, size), size, price)
         used = rows.new_zeros(size).index_fill_(0, moved, 1.0).log().expand(len(rows), -1)
         for _ in range(2):
@@ -83,7 +94,11 @@ class Search(NamedTuple):
         moved = torch.as_tensor(match_classes(table.cpu().numpy()), device=moved.device)[moved]
         if sampler.frames.labels is not None:
             moved = known.where(known >= 0, moved)
-        return segments._replace(label=moved)
+        segments = segments._replace(label=moved)
+        sizes = {math.ceil(float(segments.duration.median()) * share) for share in self.shifts}
+        steps = [0, *sorted(sizes), *sorted(-size for size in sizes)]
+        options = (shift(segments, sampler.lengths, step, run.hsmm._durations) for step in steps)
+        return max(options, key=lambda option: self.score(sampler, evidence, run, option))
 
     def _better(self, sampler: Sampler, old: State, new: State) -> State:
         chains, segments, totals = list(old.chains), list(old.segments), old.log_likelihood.clone()
@@ -111,6 +126,16 @@ class Search(NamedTuple):
         return float(total) - max(self.price, 0) * explained * len(segments.label.unique())
 
 
+def _stiffness(sampler: Sampler, state: State) -> float:
+    """How many times the data's variance exceeds fixed noise. Learnt noise starts out as wide."""
+    label = state.segments[0].label
+    evidence = nearest_conjugate(state.chains[0].current(), sampler.plan, sampler.frames, label)
+    if math.isfinite(evidence.degrees):
+        return 1.0
+    spread = (sampler.frames.value - sampler.frames.centre).square().nanmean(0)
+    return max(1.0, float((spread / evidence.noise).nanmean()))
+
+
 def _explained(evidence: Evidence, rows: Tensor, label: Tensor, size: int) -> float:
     """The log evidence that these classes gain over a single one."""
     return abs(float(evidence(pool(rows, label, size)).sum() - evidence(rows.sum(0))))
@@ -121,5 +146,3 @@ def _known_labels(sampler: Sampler, segments: Segments) -> Tensor:
     index, _ = segments.frames(sampler.lengths)
     unknown = torch.full_like(segments.label, -1)
     return unknown.scatter_reduce(0, index, sampler.frames.labels, "amax")
-
-

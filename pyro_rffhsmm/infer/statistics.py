@@ -21,14 +21,14 @@ class Statistics(NamedTuple):
     initial: Tensor  # (C,)
     transition: Tensor  # (C, C)
     duration: Tensor  # (C, R)
-    count: Tensor | None = None  # (C, G, D), for Gaussian emissions
+    seen: Tensor | None = None  # (C, G, D), for Gaussian emissions
     total: Tensor | None = None  # (C, G, D)
     square: Tensor | None = None  # (C, G, D), or (C, D, D) for full covariance
     frames: Tensor | None = None  # (copies, C, G, D), for any other emission
 
     def moments(self) -> tuple[Tensor, Tensor, Tensor]:
-        assert self.count is not None and self.total is not None and self.square is not None
-        return self.count, self.total, self.square
+        assert self.seen is not None and self.total is not None and self.square is not None
+        return self.seen, self.total, self.square
 
 
 def count_segments(hsmm: HiddenSemiMarkov, segments: Segments) -> Statistics:
@@ -71,7 +71,7 @@ def collect(
         square = outer + half + half.mT
     else:
         square = square + (2 * total + count * centre) * centre
-    return counts._replace(count=count, total=total + count * centre, square=square)
+    return counts._replace(seen=count, total=total + count * centre, square=square)
 
 
 def gaussian_of(hsmm: HiddenSemiMarkov) -> Gaussian | None:

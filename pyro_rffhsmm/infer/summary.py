@@ -38,8 +38,8 @@ def summarise(sampler: Sampler, history: History) -> Summary:
     axes = find_class_axes(sampler, state, numbers)
     if axes is None:
         notes.append(
-            "The chains number their classes differently, and renumbering would change this model's "
-            "density. Their samples are left as drawn: do not pool them class by class."
+            "The chains number their classes differently, and renumbering would change this "
+            "model's density. Their samples are left as drawn: do not pool them class by class."
         )
     else:
         chains = [renumber(own, axes, order) for own, order in zip(chains, numbers, strict=True)]

@@ -47,7 +47,9 @@ def weight_posterior(
     ``total`` (..., C, G, D); the prior's (..., C, M, D).
     """
 
-    def solve(matrix: Tensor, vector: Tensor, unpack: Callable[[Tensor], Tensor]) -> WeightPosterior:
+    def solve(
+        matrix: Tensor, vector: Tensor, unpack: Callable[[Tensor], Tensor]
+    ) -> WeightPosterior:
         root = torch.linalg.cholesky(matrix)
         return WeightPosterior(torch.cholesky_solve(vector[..., None], root), root, unpack)
 
@@ -76,14 +78,20 @@ def weight_posterior(
     )
 
 
-def _conditional(run: Run, statistics: Statistics, loc: Tensor, variance: Tensor) -> WeightPosterior:
+def _conditional(
+    run: Run, statistics: Statistics, loc: Tensor, variance: Tensor
+) -> WeightPosterior:
     emission, gaussian = unwrap(run.hsmm.emission), gaussian_of(run.hsmm)
     assert gaussian is not None
     count, total, _ = statistics.moments()
     shape = emission.weights.shape[-3:]
-    loc, precision = (x.double().expand(emission.weights.shape).view(shape) for x in (loc, 1 / variance))
+    loc, precision = (
+        x.double().expand(emission.weights.shape).view(shape) for x in (loc, 1 / variance)
+    )
     features = emission.features.double()
-    return weight_posterior(features, gaussian.precision, gaussian.full, count, total, loc, precision)
+    return weight_posterior(
+        features, gaussian.precision, gaussian.full, count, total, loc, precision
+    )
 
 
 class NormalWeights(ClosedForm):

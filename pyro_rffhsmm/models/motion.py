@@ -50,6 +50,7 @@ class MotionModel:
     def __post_init__(self) -> None:
         durations = self.min_duration, self.mean_duration, self.max_duration
         check_settings(self.num_classes, *durations, self.censored)
+        self.num_classes = int(self.num_classes)
         if self.features is None:
             self.features = RandomFourierFeatures(num_features=40, lengthscale=0.12)
 
@@ -92,7 +93,9 @@ class MotionModel:
         frames = ones[0] * self.noise_frames
         if not self.full_covariance:
             gamma = dist.Gamma(1 + frames / 2, frames / 2)
-            return LinearGaussian(features, weights, sample_site("precision", gamma, classes, channels))
+            return LinearGaussian(
+                features, weights, sample_site("precision", gamma, classes, channels)
+            )
         wishart = dist.Wishart(frames + channels + 1, scale_tril=(ones * frames).rsqrt().diag())
         precision = sample_site("precision", wishart, classes, channels, channels)
         return LinearGaussian(features, weights, precision_matrix=precision)

@@ -55,6 +55,7 @@ class RFFHSMM:
     def __post_init__(self) -> None:
         durations = self.min_duration, self.mean_duration, self.max_duration
         check_settings(self.num_classes, *durations, self.censored)
+        self.num_classes = int(self.num_classes)
         if self.features is None:
             scale = self.mean_duration / 5 if self.lengthscale is None else self.lengthscale
             self.features = RandomFourierFeatures(self.num_features, scale)

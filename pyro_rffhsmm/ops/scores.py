@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import torch
 from torch import Tensor
-from torch.nn.functional import embedding_bag, pad
+from torch.nn.functional import embedding_bag
 
 
 class FrameScores(NamedTuple):
@@ -64,7 +64,9 @@ def segment_scores(
     return _running_sums(frames, durations, num_lanes, workspace).unflatten(-1, (-1, num_lanes))
 
 
-def _running_sums(frames: FrameScores, durations: Durations, step: int, workspace: Workspace) -> Tensor:
+def _running_sums(
+    frames: FrameScores, durations: Durations, step: int, workspace: Workspace
+) -> Tensor:
     """Each segment is the one a frame shorter, ending a frame sooner, plus its own last frame.
 
     The loops over positions do in place what ``cumsum`` would, at a quarter of its cost on a CPU.
@@ -129,7 +131,9 @@ def _gathered_sums(
             assert table is not None
             rows = table[window].expand(-1, durations.num_positions, -1, -1)
         else:
-            rows = (design[window] @ coefficients.flatten(0, 2).T).view(lead + size, *like.shape[:3])
+            rows = (design[window] @ coefficients.flatten(0, 2).T).view(
+                lead + size, *like.shape[:3]
+            )
             rows = rows if table is None else rows.add_(table[window])
         index, rows = members[:size].flatten(), rows.reshape(-1, chains * classes)
         part = embedding_bag(index, rows, offsets[:size].flatten(), mode="sum")

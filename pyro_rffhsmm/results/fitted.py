@@ -73,7 +73,9 @@ class Fitted:
     def log_likelihood(self, batch: Batch) -> Tensor:
         """The log of the density averaged over draws, for each recording."""
         data, lengths = self.preparation(batch)
-        terms = [recordings.log_likelihood(self._bound(run)) for _, run in self.draws(data, lengths)]
+        terms = [
+            recordings.log_likelihood(self._bound(run)) for _, run in self.draws(data, lengths)
+        ]
         shifts = [self.preparation.log_jacobian(part) for part in data.split(lengths.tolist())]
         return torch.cat(terms).logsumexp(0) - math.log(len(terms)) + terms[0].new_tensor(shifts)
 
@@ -85,4 +87,6 @@ class Fitted:
             classes = classes + found.classes[0][:, self.numbers[chain].argsort()]
             boundaries = boundaries + found.boundaries[0]
         count, dtype = classes.sum(1), self.preparation.dtype
-        return Marginals((classes / count[:, None]).to(dtype), (boundaries / count).clamp(max=1).to(dtype))
+        return Marginals(
+            (classes / count[:, None]).to(dtype), (boundaries / count).clamp(max=1).to(dtype)
+        )

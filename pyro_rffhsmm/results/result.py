@@ -86,9 +86,15 @@ class Result:
         The last draw of the segmentation gives way to the most probable, as ``predict`` gives.
         """
         fitted = replace(self._fitted, preparation=preparation)
-        about = {"_lengths": batch.lengths, "_names": batch.names, "_times": batch.times}
+        about: dict[str, Any] = {
+            "_lengths": batch.lengths,
+            "_names": batch.names,
+            "_times": batch.times,
+        }
         segments = fitted.decode(batch, self._known)
-        return replace(self, **about, _fitted=fitted, _segments=segments, _fps=batch.fps, _batch=batch)
+        return replace(
+            self, **about, _fitted=fitted, _segments=segments, _fps=batch.fps, _batch=batch
+        )
 
     @property
     def model(self) -> Model | None:
@@ -118,7 +124,9 @@ class Result:
     def predict_segments(self, sequences: Any) -> pd.DataFrame:
         """The segmentation of :meth:`predict`, as a table like :attr:`segments`."""
         batch = self._fitted.preparation.check(sequences)
-        return self._table(self._fitted.decode(batch), batch.lengths, batch.times, batch.fps or self._fps)
+        return self._table(
+            self._fitted.decode(batch), batch.lengths, batch.times, batch.fps or self._fps
+        )
 
     def probabilities(self, sequences: Any = None) -> list[Marginals]:
         """For each recording, ``classes`` (frames, C) and ``boundaries`` (frames,).
@@ -178,17 +186,23 @@ class Result:
         table = self.segments.assign(frames=self.segments["stop"] - self.segments["start"])
         frames = table.groupby("class")["frames"]
         share = (frames.sum() / sum(self._lengths)).round(3)
-        summary = pd.DataFrame({"segments": frames.size(), "share": share, "median frames": frames.median()})
+        summary = pd.DataFrame(
+            {"segments": frames.size(), "share": share, "median frames": frames.median()}
+        )
         if self._has_names:
             summary.insert(0, "name", [self.class_names[label] for label in summary.index])
         return summary
 
     def __repr__(self) -> str:
-        return "\n".join([self._headline(), self.summary().reset_index().to_string(index=False), *self.notes])
+        return "\n".join(
+            [self._headline(), self.summary().reset_index().to_string(index=False), *self.notes]
+        )
 
     def _repr_html_(self) -> str:
         lines = [f"<p>{html.escape(line)}</p>" for line in [self._headline(), *self.notes]]
-        return "".join([lines[0], self.summary().reset_index().to_html(index=False, border=0), *lines[1:]])
+        return "".join(
+            [lines[0], self.summary().reset_index().to_html(index=False, border=0), *lines[1:]]
+        )
 
     def _headline(self) -> str:
         return (
@@ -213,10 +227,16 @@ class Result:
         return torch.tensor(self._fitted.preparation.blocks(lengths), device=segments.label.device)
 
     def _labels(self, segments: Segments, lengths: list[int]) -> list[Tensor]:
-        return self._fitted.preparation.expand(segments.labels(self._blocks(segments, lengths)), lengths)
+        return self._fitted.preparation.expand(
+            segments.labels(self._blocks(segments, lengths)), lengths
+        )
 
     def _table(
-        self, segments: Segments, lengths: list[int], times: list[np.ndarray] | None, fps: float | None
+        self,
+        segments: Segments,
+        lengths: list[int],
+        times: list[np.ndarray] | None,
+        fps: float | None,
     ) -> pd.DataFrame:
         sequence, label = segments.sequence.cpu().numpy(), segments.label.cpu().numpy()
         edges = segments.visible(self._blocks(segments, lengths))

@@ -20,7 +20,9 @@ from ..ops.segments import Segments
 from ..preparation import Preparation
 from .fitted import Fitted
 
-_CLASSES = {cls.__name__: cls for cls in (RFFHSMM, MotionModel, RandomFourierFeatures, ExactFeatures)}
+_CLASSES = {
+    cls.__name__: cls for cls in (RFFHSMM, MotionModel, RandomFourierFeatures, ExactFeatures)
+}
 _PRIORS = {
     "Cauchy": ("loc", "scale"),
     "Dirichlet": ("concentration",),
@@ -90,7 +92,9 @@ def read_result(path: str | os.PathLike[str], model: Model | None) -> dict[str, 
         try:
             found = _probe(fitted, content["lengths"])
         except (ValueError, RuntimeError) as error:
-            raise ValueError(f"This is not the model that {path} was fitted with: {error}") from None
+            raise ValueError(
+                f"This is not the model that {path} was fitted with: {error}"
+            ) from None
         if found.shape != probe.shape or not torch.allclose(found, probe, 1e-3, 1e-3, True):
             raise ValueError(
                 f"This is not the model that {path} was fitted with: at the saved values it gives "
@@ -139,7 +143,9 @@ def _rebuild(item: Any) -> Any:
     if not isinstance(item, dict):
         return item
     if "prior" in item:
-        return getattr(dist, item["prior"])(**{n: item["fields"][n] for n in _PRIORS[item["prior"]]})
+        return getattr(dist, item["prior"])(
+            **{n: item["fields"][n] for n in _PRIORS[item["prior"]]}
+        )
     # Not through the constructor: the saved random features must come back, not new ones.
     rebuilt = object.__new__(_CLASSES[item["class"]])
     vars(rebuilt).update({name: _rebuild(value) for name, value in item["fields"].items()})

@@ -16,7 +16,7 @@ MAX_MEMBERS = 25
 
 class Template(NamedTuple):
     label: int
-    count: int  # of member segments
+    num_members: int
     time: np.ndarray  # (frames,)
     mean: np.ndarray  # (frames, D)
     low: np.ndarray
@@ -55,11 +55,15 @@ def class_template(result: Result, label: int, sequences: Any = None) -> Templat
             pair, lengths = preparation.standardised(batch._replace(values=[around]))
             before.append(previous_frames(pair, lengths)[-1])
     with isolated(0):
-        frames = sample_cells(hsmm.emission, cell.repeat(NUM_SIMULATIONS)).view(NUM_SIMULATIONS, len(age), -1)
+        frames = sample_cells(hsmm.emission, cell.repeat(NUM_SIMULATIONS)).view(
+            NUM_SIMULATIONS, len(age), -1
+        )
     origin = torch.stack(before)[torch.arange(NUM_SIMULATIONS) % len(before)] if before else None
-    frames = preparation.restore(frames, origin).cpu().double().numpy()
-    low, high = np.percentile(frames, [2.5, 97.5], axis=0)
-    return Template(label, count, (age.cpu().numpy() + 0.5) * block, frames.mean(0), low, high, members)
+    values = preparation.restore(frames, origin).cpu().double().numpy()
+    low, high = np.percentile(values, [2.5, 97.5], axis=0)
+    return Template(
+        label, count, (age.cpu().numpy() + 0.5) * block, values.mean(0), low, high, members
+    )
 
 
 def transition_means(result: Result) -> np.ndarray:

@@ -1,0 +1,39 @@
+# Each target sets up what it needs in .venv.
+PYTHON ?= python3
+TORCH := torch==2.13.0
+# Further pip options for torch alone, such as --index-url for PyTorch's own CPU builds.
+TORCH_OPTIONS ?=
+BIN := .venv/bin
+
+.PHONY: demo test lint format tutorials benchmarks
+
+demo: .venv/has-package
+	$(BIN)/rffhsmm demo --overwrite
+
+test: .venv/has-test
+	$(BIN)/pytest -n 2 --dist worksteal
+
+lint: .venv/has-test
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy
+
+format: .venv/has-test
+	$(BIN)/ruff check --fix .
+	$(BIN)/ruff format .
+
+tutorials: .venv/has-tutorials
+	$(BIN)/jupyter lab tutorials
+
+benchmarks: .venv/has-benchmarks
+	for name in paper features accuracy speed scaling; do $(BIN)/python benchmarks/$$name.py || exit 1; done
+
+.venv/has-package: setup.cfg
+	$(PYTHON) -m venv .venv
+	$(BIN)/pip install --quiet $(TORCH_OPTIONS) $(TORCH)
+	$(BIN)/pip install --quiet --editable .
+	touch $@
+
+.venv/has-%: .venv/has-package
+	$(BIN)/pip install --quiet --editable ".[$*]"
+	touch $@

@@ -1,0 +1,62 @@
+"""Random features of several counts, the exact GP, and the N-by-N method that both replace."""
+
+import time
+from unittest.mock import patch
+
+import numpy as np
+import torch
+from common import SEEDS, SETTINGS, header, paper_data, row
+
+from pyro_rffhsmm import RFFHSMM, BlockedGibbs, ExactFeatures, RandomFourierFeatures, datasets
+from pyro_rffhsmm.distributions.gaussian import Gaussian
+from pyro_rffhsmm.infer import paper
+from pyro_rffhsmm.infer.program import Run
+from pyro_rffhsmm.infer.statistics import Statistics
+from pyro_rffhsmm.metrics import normalized_hamming_distance
+
+LENGTHSCALE, PRECISION = 4.0, 10.0
+KERNEL = ExactFeatures(LENGTHSCALE).covariance(torch.arange(30.0))
+
+
+def dense_predictive(update: object, run: Run, statistics: Statistics) -> Gaussian:
+    """GP-HSMM's predictive, through a kernel matrix with a row for each of a class's frames."""
+    counts, totals, _ = statistics.moments()
+    means, variances = [], []
+    for count, total in zip(counts[..., 0].round().long(), totals, strict=True):
+        times = torch.repeat_interleave(count)
+        # The predictive is the same whichever way a position's sum is shared among its frames.
+        values = total[times] / count[times, None]
+        root = torch.linalg.cholesky(KERNEL[times][:, times] + torch.eye(len(times)) / PRECISION)
+        gain = torch.cholesky_solve(KERNEL[times], root)
+        means.append(gain.T @ values)
+        variances.append(1 + 1 / PRECISION - (gain * KERNEL[times]).sum(0))
+    mean = torch.stack(means)
+    return Gaussian(mean, torch.stack(variances).reciprocal()[..., None].expand_as(mean), False)
+
+
+def measure(name: str, features: list, schedule: str) -> None:
+    data, truth, scores = paper_data(10), datasets.cmu14().truth * 10, []
+    began = time.perf_counter()
+    for seed, basis in zip(SEEDS, features, strict=True):
+        model = RFFHSMM(*SETTINGS["cmu14"], features=basis)
+        result = BlockedGibbs(model, 10, seed, schedule=schedule, progress=False).run(data, 5)
+        scores.append(normalized_hamming_distance(result.labels, truth))
+    taken = (time.perf_counter() - began) / len(SEEDS)
+    row(
+        name,
+        schedule,
+        f"{np.mean(scores):.3f} ({min(scores):.3f} to {max(scores):.3f})",
+        f"{taken:.2f}",
+    )
+
+
+if __name__ == "__main__":
+    header("templates", "schedule", "NHD", "seconds")
+    for count in (5, 10, 20, 50, 100):
+        bases = [RandomFourierFeatures(count, LENGTHSCALE, seed) for seed in SEEDS]
+        measure(f"{count} random features", bases, "batched")
+    exact = [ExactFeatures(LENGTHSCALE)] * len(SEEDS)
+    measure("exact GP", exact, "batched")
+    measure("exact GP", exact, "paper")
+    with patch.object(paper, "predictive_emission", dense_predictive):
+        measure("exact GP, N by N", exact, "paper")

@@ -1,0 +1,195 @@
+"""What the sampler makes of a model, and that Pyro's own tools run it too."""
+
+import pyro
+import pyro.distributions as dist
+import pytest
+import torch
+import variants
+from pyro import poutine
+from pyro.infer import MCMC, NUTS, SVI, Predictive, Trace_ELBO
+from pyro.infer.autoguide import AutoNormal
+from pyro.ops.stats import effective_sample_size
+from variants import draw_weights, features, observe
+
+from pyro_rffhsmm import BlockedGibbs, HiddenSemiMarkov, LinearGaussian
+
+DATA = torch.tensor(
+    [[0.9, 1.4, 0.2, -1.1, -0.6, 0.3, 1.2], [0.1, -0.5, 0.8, 1.0, 0.2, -0.9, 0.4]]
+).T
+
+
+def method(model, site):
+    plan = BlockedGibbs(model).plan(DATA)
+    return next(line for line in str(plan).splitlines() if line.startswith(site))
+
+
+@pytest.mark.parametrize(
+    ("name", "site", "expected"),
+    [
+        ("default", "weights", "conjugate Normal"),
+        ("default", "transition", "conjugate Dirichlet"),
+        ("diagonal noise", "precision", "conjugate Gamma"),
+        ("full noise", "precision", "conjugate Wishart"),
+        ("laplace prior", "weights", "Metropolis"),
+        ("scale hyperprior", "weights", "conjugate Normal"),
+        ("scale hyperprior", "scale", "with weights integrated out"),
+        ("hierarchical", "popularity", "with initial and transition integrated out"),
+        ("no self-transition", "weights", "conjugate Normal"),
+        ("doubled weights", "weights", "Hamiltonian"),
+        ("weights feed the noise", "weights", "it also feeds precision"),
+        ("changed transition", "transition", "Hamiltonian"),
+    ],
+)
+def test_plan(name, site, expected):
+    assert expected in method(variants.VARIANTS[name](), site)
+
+
+def write_into(weights):
+    buffer = torch.zeros(3)
+    buffer[1:][0] = weights.sum()
+    return buffer.sum()
+
+
+@pytest.mark.parametrize(
+    "use",
+    [
+        lambda w: w.sum(),
+        lambda w: w.detach().sum(),
+        lambda w: w.data.sum(),
+        lambda w: (w > 0).float().sum(),
+        lambda w: torch.tensor(float(w.sum())),
+        lambda w: torch.tensor(w.numpy().sum()),
+        lambda w: torch.tensor(1.0 if w.sum() > 0 else 0.0),
+        write_into,
+    ],
+)
+def test_no_use_of_the_weights_goes_unseen(use):
+    def model(data, lengths):
+        weights = draw_weights()
+        pyro.factor("extra", use(weights))
+        observe(data, lengths, LinearGaussian(features(), weights, 1.0))
+
+    assert "Hamiltonian" in method(model, "weights")
+
+
+def assert_same_means(first, second):
+    """Two sets of draws (chain, draw, statistic), by their effective sample sizes."""
+    errors = [x.var((0, 1)) / effective_sample_size(x.double()) for x in (first, second)]
+    assert ((first.mean((0, 1)) - second.mean((0, 1))).abs() < 4 * sum(errors).sqrt()).all()
+
+
+def moments(samples):
+    weights = samples["weights"].mean(2).flatten(2)  # over classes, whose order is arbitrary
+    others = [
+        value.flatten(2).mean(2, keepdim=True).log()
+        for name, value in samples.items()
+        if name == "precision"
+    ]
+    return torch.cat([weights, samples["weights"].square().mean((2, 3)), *others], 2)
+
+
+@pytest.mark.parametrize("extra", ["factor", "observation", "scale"])
+def test_terms_that_amount_to_a_known_prior(extra):
+    """Each turns N(0, 1) weights into N(0.8, 1/2), which is conjugate when written so."""
+
+    def disguised(data, lengths):
+        if extra == "scale":
+            with poutine.scale(scale=2.0):
+                weights = pyro.sample(
+                    "weights", dist.Normal(0.8, 1.0).expand([2, 2, 2]).to_event(3)
+                )
+        else:
+            weights = draw_weights()
+        if extra == "factor":
+            pyro.factor("pull", -0.5 * (weights - 1.6).square().sum())
+        if extra == "observation":
+            pyro.sample(
+                "seen", dist.Normal(weights, 1.0).to_event(3), obs=torch.full((2, 2, 2), 1.6)
+            )
+        observe(data, lengths, LinearGaussian(features(), weights, 1.0))
+
+    def plain(data, lengths):
+        weights = pyro.sample("weights", dist.Normal(0.8, 0.5**0.5).expand([2, 2, 2]).to_event(3))
+        observe(data, lengths, LinearGaussian(features(), weights, 1.0))
+
+    runs = [BlockedGibbs(m).run(DATA, 500, num_warmup=50, search=False) for m in (disguised, plain)]
+    assert_same_means(*(moments(run.samples) for run in runs))
+
+
+def test_gibbs_and_nuts_agree():
+    model = poutine.condition(
+        variants.paper(precision_prior=dist.Gamma(4.0, 2.0)),
+        {"initial": torch.tensor([0.5, 0.5]), "transition": torch.tensor([[0.3, 0.7], [0.7, 0.3]])},
+    )
+    gibbs = BlockedGibbs(model).run(DATA, 1200, num_warmup=50, max_draws=2000, search=False)
+    assert set(gibbs.samples) == {"weights", "precision"}
+    nuts = MCMC(NUTS(model, max_tree_depth=4), 300, 100, disable_progbar=True)
+    nuts.run(DATA, torch.tensor([7]))
+    assert_same_means(moments(gibbs.samples), moments(nuts.get_samples(group_by_chain=True)))
+
+
+def test_svi_and_predictive():
+    model, arguments = (
+        variants.paper(precision_prior=dist.Gamma(4.0, 2.0)),
+        (DATA * 3, torch.tensor([7])),
+    )
+    with pyro.get_param_store().scope():
+        guide, elbo = (
+            AutoNormal(model),
+            Trace_ELBO(num_particles=16, vectorize_particles=True, max_plate_nesting=0),
+        )
+        svi = SVI(model, guide, pyro.optim.Adam({"lr": 0.1}), elbo)
+        losses = torch.tensor([svi.step(*arguments) for _ in range(40)])
+        assert losses[-10:].mean() < losses[0] - 5 * losses[-10:].std()
+        for parallel in (False, True):
+            drawn = Predictive(model, guide=guide, num_samples=3, parallel=parallel)(None, [7])
+            assert drawn["obs"].shape == (3, 7, 2) and drawn["obs"].isfinite().all()
+
+
+def switch(data, lengths):
+    on = pyro.sample("on", dist.Bernoulli(0.5))
+    observe(data, lengths, LinearGaussian(features(), draw_weights(), 0.01 + on))
+
+
+def test_a_users_update():
+    def enumerate_both(state):
+        return dist.Bernoulli(
+            logits=state.log_joint(torch.ones(())) - state.log_joint(torch.zeros(()))
+        ).sample()
+
+    sampler = BlockedGibbs(switch, updates={"on": enumerate_both})
+    assert "the user's update" in str(sampler.plan(DATA))
+    assert sampler.run(DATA, 18).samples["on"].all()  # the odds for unit noise are some e**25
+
+
+def in_a_plate(data, lengths):
+    emission = LinearGaussian(features(), draw_weights(), 1.0)
+    with pyro.plate("copies", 2):
+        observe(data, lengths, emission)
+
+
+def subsampled(data, lengths):
+    with pyro.plate("rows", 10, subsample_size=2):
+        pyro.sample("x", dist.Normal(0.0, 1.0))
+
+
+def shifted_data(data, lengths):
+    shift = pyro.sample("shift", dist.Normal(0.0, 1.0))
+    observe(data - shift, lengths, LinearGaussian(features(), draw_weights(), 1.0))
+
+
+@pytest.mark.parametrize(
+    ("model", "message"),
+    [
+        (switch, "'on'.*updates="),
+        (in_a_plate, "'obs' has batch shape"),
+        (subsampled, "'rows' subsamples"),
+        (shifted_data, "depends on the site 'shift'"),
+        (poutine.scale(variants.paper(), 0.5), "'obs' is scaled"),
+        (poutine.uncondition(variants.paper()), "'obs' is not observed"),
+        (lambda data, lengths: draw_weights(), f"exactly one {HiddenSemiMarkov.__name__}"),
+    ],
+)
+def test_what_cannot_be_run_is_named(model, message):
+    with pytest.raises(ValueError, match=message):
+        BlockedGibbs(model).run(DATA, 2)
