@@ -28,7 +28,7 @@ LONGEST_MEAN, LONGEST_MAX = 50, 150  # frames; longer durations are reached by a
 FULL_COVARIANCE_CHANNELS = 32  # more channels than this get independent noise
 MOST_CLASSES = 30  # when their number is inferred
 KEEP_ALL = Search(price=-10.0)
-COUNT = Search(rounds=4, sweeps_per_round=2)
+COUNT = Search(rounds=4)
 
 
 class Candidate(NamedTuple):

@@ -199,13 +199,13 @@ class BlockedGibbs:
         self, sampler: Sampler, chains: list[Chain], search: bool, given: bool, bar: tqdm
     ) -> tuple[State, bool]:
         if not search:
-            chains = sampler.share(chains)
-            return sampler.start_from(chains) if given else sampler.random_start(chains), False
+            start = sampler.spread_start if self.schedule == "batched" else sampler.random_start
+            return (sampler.start_from if given else start)(sampler.share(chains)), False
         scout = self._search.scout(sampler, chains[0].current())
         state, interrupted = None, False
         try:
-            start = scout.start_from(chains) if given else scout.random_start(chains)
-            for state in self._search.steps(scout, start):  # noqa: B007 (the last one is wanted)
+            first = scout.start_from(chains) if given else scout.random_start(chains)
+            for state in self._search.steps(scout, first):  # noqa: B007 (the last one is wanted)
                 bar.update()
         except KeyboardInterrupt:
             if state is None or self._shards.size > 1:

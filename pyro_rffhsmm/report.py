@@ -84,7 +84,8 @@ def write_report(
         f"the chains or their draws differ.{shown}</p>{_image(picture, 'signals and classes')}",
         f"<h2>Classes</h2><table><tr>{header}</tr>{body}</table>",
         "<h2>Templates</h2><p>Each class's mean and 95% band, with its segments in grey. The "
-        f"numbers on the right are in the data's units.</p>{_image(render(templates), 'templates')}",
+        "numbers on the right are in the data's units.</p>",
+        _image(render(templates), "templates"),
         "<h2>Transitions and durations</h2>",
         _image(single(plots.plot_transitions, height), "transition probabilities"),
         _image(single(plots.plot_durations, height), "durations"),

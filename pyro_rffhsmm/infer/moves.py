@@ -15,6 +15,16 @@ def pool(rows: Tensor, label: Tensor, size: int) -> Tensor:
     return rows.new_zeros((size, rows.size(1))).index_add_(0, label, rows)
 
 
+def seed_classes(points: Tensor, size: int) -> Tensor:
+    """Label each point by the nearest of ``size`` seeds, drawn as in k-means++."""
+    nearest, label = torch.full_like(points[:, 0], math.inf), points.new_zeros(len(points)).long()
+    for seed in range(size):
+        chosen = torch.multinomial(nearest.clamp(1e-30, 1e30), 1)
+        distance = (points - points[chosen]).square().sum(1)
+        nearest, label = nearest.minimum(distance), label.masked_fill(distance < nearest, seed)
+    return label
+
+
 def relabel(evidence: Evidence, rows: Tensor, label: Tensor, prior: Tensor) -> Tensor:
     """Offer each segment the class that predicts it best when it is left out.
 

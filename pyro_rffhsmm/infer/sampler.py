@@ -10,6 +10,7 @@ from ..distributions.frames import Frames
 from ..distributions.hsmm import bind
 from ..ops import recordings
 from ..ops.segments import Segments, random_segments
+from .moves import seed_classes
 from .plan import Plan
 from .shards import Shards
 from .statistics import Statistics, collect
@@ -40,6 +41,22 @@ class Sampler:
             probs = hsmm._log_tables()[2][0].exp()
             segments.append(random_segments(self.lengths, probs, hsmm.min_duration))
         return State(chains, segments, torch.full((len(chains),), -torch.inf))
+
+    def spread_start(self, chains: list[Chain]) -> State:
+        """Random cuts, with classes seeded far apart: random classes would all start alike."""
+        state, centred = (
+            self.random_start(chains),
+            (self.frames.value - self.frames.centre).nan_to_num_(),
+        )
+        segments = []
+        for chain, cuts in zip(chains, state.segments, strict=True):
+            index, _ = cuts.frames(self.lengths)
+            means = centred.new_zeros((len(cuts.label), centred.size(1))).index_add_(
+                0, index, centred
+            )
+            label = seed_classes(means / cuts.duration[:, None], chain.current().hsmm.num_classes)
+            segments.append(cuts._replace(label=label))
+        return state._replace(segments=segments)
 
     def start_from(self, chains: list[Chain], best: bool = False) -> State:
         """A state with these parameters and an exact draw of the segmentation, or the best."""

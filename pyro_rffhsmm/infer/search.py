@@ -35,11 +35,11 @@ class Search(NamedTuple):
     :ivar shifts: how far to try moving all boundaries together, in typical durations.
     """
 
-    annealing_sweeps: int = 8
+    annealing_sweeps: int = 6
     first_weight: float = 0.06
     last_weight: float = 0.25
-    rounds: int = 5
-    sweeps_per_round: int = 3
+    rounds: int = 6
+    sweeps_per_round: int = 2
     price: float = 0.0
     boldness: float = 0.03
     shifts: tuple[float, ...] = (0.05, 0.1, 0.2)

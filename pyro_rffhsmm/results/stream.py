@@ -9,6 +9,7 @@ from torch import Tensor
 
 from ..distributions.checks import check_count
 from ..distributions.frames import Frames, frame_scorer
+from ..distributions.gaussian import as_gaussian
 from ..distributions.hsmm import bind
 from ..ops import recordings
 from ..ops.online import OnlineFilter
@@ -46,6 +47,7 @@ class Stream:
         self._period = max(1, lag // preparation.block // 3)  # how often segments are settled
         self._margin = lag // preparation.block - self._period + 1
         tables = tuple(table[0].detach() for table in hsmm._log_tables())
+        self._emission = as_gaussian(hsmm.emission) or hsmm.emission
         self._filter = OnlineFilter(tables, hsmm._durations, hsmm.censored)
         self._latest = tables[0].exp()
         self._partial = blank[0].new_zeros((0, preparation.num_channels))  # of the next block
@@ -95,7 +97,7 @@ class Stream:
             size = self._period - (self._settled + len(self._pending)) % self._period
             part, data = data[:size], data[size:]
             index = torch.arange(len(part), device=part.device)
-            scores = frame_scorer([self._hsmm.emission], Frames(part))(index).dense()
+            scores = frame_scorer([self._emission], Frames(part))(index).dense()
             rows += [self._filter.step(frame) for frame in scores[:, 0].double().unbind(-1)]
             if rows[-1].isnan().any():
                 self._closed = True
