@@ -14,14 +14,14 @@ from torch import Tensor
 from .distributions.checks import check_count
 from .distributions.frames import Frames
 from .durations import Bounds, Duration, complete_bounds, in_frames, propose_duration
-from .gibbs import BlockedGibbs, FitWarning
+from .gibbs import BlockedGibbs
 from .infer.excerpt import gather_excerpt
 from .infer.program import isolated
 from .infer.search import Search
 from .infer.shards import Shards
 from .models import MotionModel
 from .preparation import Preparation, fit_regression, fit_scaling
-from .recordings import Batch, abridge, as_batch, as_known_labels, plural
+from .recordings import Batch, NoteWarning, abridge, as_batch, as_known_labels, plural
 from .results import Result
 
 LONGEST_MEAN, LONGEST_MAX = 50, 150  # frames; longer durations are reached by averaging blocks
@@ -146,7 +146,7 @@ def segment(
         result.interrupted = True
         result.notes.insert(0, "Interrupted during the search, so the segmentation is rough.")
     for note in result.notes:
-        warnings.warn(note, FitWarning, stacklevel=2)
+        warnings.warn(note, NoteWarning, stacklevel=2)
     if num_classes is None:
         notes.append(f"The number of classes was inferred to be {len(result.class_names)}.")
     shares = " and ".join(
@@ -243,7 +243,7 @@ def _choose(trials: list[Trial]) -> int:
 @contextmanager
 def _quiet() -> Iterator[None]:
     with warnings.catch_warnings():
-        warnings.simplefilter("ignore", FitWarning)
+        warnings.simplefilter("ignore", NoteWarning)
         yield
 
 

@@ -96,7 +96,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
         with warnings.catch_warnings(record=True) as caught:
             status: int = getattr(commands, options.command)(options)
         for warning in caught:
-            if warning.category.__name__ != "FitWarning":  # those are printed with the result
+            if warning.category.__name__ != "NoteWarning":  # those have been printed as notes
                 print(f"rffhsmm: warning: {warning.message}", file=sys.stderr)
         return status
     except (ValueError, OSError, MemoryError) as error:

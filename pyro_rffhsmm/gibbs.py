@@ -2,6 +2,7 @@
 
 import math
 import os
+import sys
 import warnings
 from collections.abc import Mapping
 from pathlib import Path
@@ -9,7 +10,7 @@ from typing import Any
 
 import torch
 from torch import Tensor
-from tqdm.auto import tqdm
+from tqdm import tqdm
 
 from .distributions.checks import check_count, check_labels
 from .distributions.frames import Frames
@@ -25,14 +26,10 @@ from .infer.statistics import gaussian_of
 from .infer.summary import summarise
 from .infer.update import Chain
 from .preparation import Preparation
-from .recordings import as_batch, as_known_labels
+from .recordings import NoteWarning, as_batch, as_known_labels
 from .results import Result
 
 SEARCH_FROM = 20  # sweeps; a shorter run is taken to want no more than the sweeps it asks for
-
-
-class FitWarning(UserWarning):
-    """Something to know about a fit. It is also in the result's notes."""
 
 
 class BlockedGibbs:
@@ -45,7 +42,7 @@ class BlockedGibbs:
     :param schedule: ``"batched"``, which is exact, or ``"paper"``, one recording at a time.
     :param updates: for any site, a function that takes the current state and returns the site's
         next value. Its argument has ``value``, ``values``, ``statistics`` and ``log_joint(value)``.
-    :param progress: whether to show a bar; by default, once a run has taken two seconds.
+    :param progress: whether to show a bar; by default in a terminal or notebook, after a moment.
     :param distributed: each rank of the default process group passes its own recordings.
     """
 
@@ -116,9 +113,11 @@ class BlockedGibbs:
         preparation = Preparation(batch.values[0].size(1), batch.channels, batch.values[0].dtype)
         program = Program(self.model, *preparation(batch))
         known, class_names = ([], []) if labels is None else as_known_labels(labels, batch)
+        watched = sys.stderr.isatty() or "ipykernel" in sys.modules
         bar = tqdm(
             total=num_sweeps + search * self._search.num_steps,
-            disable=self.progress is False or self._shards.rank > 0,
+            disable=not (watched if self.progress is None else self.progress)
+            or self._shards.rank > 0,
             delay=0 if self.progress else 2,
             unit="sweep",
             leave=False,
@@ -146,7 +145,7 @@ class BlockedGibbs:
         if interrupted:
             notes.insert(0, f"Interrupted after {len(history.trace)} of {num_sweeps} sweeps.")
         for note in notes:
-            warnings.warn(note, FitWarning, stacklevel=2)
+            warnings.warn(note, NoteWarning, stacklevel=2)
         return Result._from_run(
             self.model, preparation, batch, summary, class_names, notes, interrupted
         )

@@ -18,6 +18,10 @@ _CLOCK = re.compile(
 )
 
 
+class NoteWarning(UserWarning):
+    """Something to know about recordings or a fit. It is also in their ``notes``."""
+
+
 def name_key(name: object) -> str:
     """Column names match whatever their case and padding."""
     return " ".join(str(name).split()).casefold()

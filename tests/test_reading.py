@@ -25,6 +25,8 @@ SAME = {
     "title": "Session 4, day 2\n\n" + CLEAN,
     "padded title": "Report 2024,,\n,,\n" + CLEAN,
     "units row": CLEAN.replace("action\n", "action\n[deg],[deg],[-]\n"),
+    "dashes for units": CLEAN.replace("action\n", "action\n-,-,-\n"),
+    "stray byte": CLEAN.encode() + "# é é é ".encode() + b"\xeb\n",
     "blank rows": CLEAN.replace("walk\n", "walk\n\n,,\n"),
     "comments": "# made today\n" + CLEAN.replace("\n0.5", "\n# paused\n0.5"),
     "savetxt header": "# " + CLEAN.replace(",", " "),
@@ -43,6 +45,7 @@ def write(tmp_path):
     return write
 
 
+@pytest.mark.filterwarnings("ignore:.*is not UTF-8")
 @pytest.mark.parametrize("form", SAME)
 def test_files_as_people_save_them(form, write):
     found = read([write(CLEAN, "clean.csv"), write(SAME[form])], truth="action")
@@ -55,6 +58,7 @@ def test_files_as_people_save_them(form, write):
     [
         (CLEAN.replace("0.5", "O.5"), "line 3: 'O.5' in column 'hip'"),
         (CLEAN.replace("1.5", "1.5x"), "line 2: '1.5x'"),
+        (CLEAN.replace("1.5", "#DIV/0!"), "line 2: '#DIV/0!'"),
         (CLEAN.replace("0.5", "inf"), "line 3: 'inf'"),
         (CLEAN + "7.5\n", "line 5: 1 cell"),
         (CLEAN + "1,2,run,4\n", "line 5: 4 cells"),
@@ -73,6 +77,13 @@ def test_faults_name_the_file_the_line_and_the_cause(content, message, write):
         read(write(content))
 
 
+def test_an_unknown_code_page_is_not_guessed_in_silence(write):
+    path = write(CLEAN.replace("knée", "手首").encode("shift_jis"))
+    with pytest.warns(UserWarning, match="line 1 is not UTF-8.*--encoding"):
+        assert read(path)[0].to_numpy().tolist() == VALUES
+    assert list(read(path, encoding="shift_jis")[0]) == ["hip", "手首"]
+
+
 def test_missing_cells(write):
     found = read(write("a,b\n,1.5\nNA,2\n3,#N/A\nNaN,nan\n"))
     assert found[0].isna().to_numpy().tolist() == [[1, 0], [1, 0], [0, 1], [1, 1]]
@@ -82,6 +93,7 @@ def test_one_column_with_decimal_commas(write):
     assert read(write("angle\n1,5\n-2,25\n"))[0].to_numpy().tolist() == [[1.5], [-2.25]]
 
 
+@pytest.mark.filterwarnings("ignore:.*unevenly sampled")
 def test_clocks_and_text_are_left_out_aloud(write):
     rows = [f"{n},{40 * n + 400 * (n > 9)},{100 + 2 * n},{n % 3}.5,note {n}" for n in range(12)]
     found = read(write("\n".join(["Frame,Time (ms),tick,x,remark", *rows])))

@@ -162,8 +162,8 @@ class Assigner:
             for row in np.flatnonzero(column.is_text | np.isinf(column.values))[:1]:
                 raise self._error(
                     row,
-                    f"{self._word(column, row)!r} in column {column.name!r} is not a finite number. "
-                    "Mend it, write NaN if it is missing, or --ignore the column.",
+                    f"{self._word(column, row)!r} in column {column.name!r} is not a finite "
+                    "number. Mend it, write NaN if it is missing, or --ignore the column.",
                 )
         keys = [name_key(column.name) for column in self.left]
         for key in (key for key in keys if keys.count(key) > 1):

@@ -2,6 +2,7 @@
 
 import os
 import re
+import warnings
 import zipfile
 from collections.abc import Iterator, Sequence
 from pathlib import Path
@@ -9,7 +10,7 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 
-from ..recordings import Recordings, abridge, match_columns, name_key
+from ..recordings import NoteWarning, Recordings, abridge, match_columns, name_key
 from .columns import RECORDING_NAMES, Assigner, Part, Roles
 from .text import Column, Table, read_text
 
@@ -73,6 +74,8 @@ def read(
     ]
     timed = fps is None and len(times) == len(parts)
     fps = _frame_rate(names, times, lines) if timed else fps
+    for line in (line for line in lines if "Warning: " in line):
+        warnings.warn(line.replace("Warning: ", ""), NoteWarning, stacklevel=2)
     labels = [part.truth for _, part in parts if part.truth is not None]
     return Recordings(signals, names, times if timed and fps else None, fps, labels or None, lines)
 

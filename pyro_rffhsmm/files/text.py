@@ -93,9 +93,11 @@ def _decode(path: Path, encoding: str | None, notes: list[str]) -> str:
                 f"{path}, line {line}: not valid {encoding or marked}. Give the right --encoding."
             ) from None
         # Digits are the same in every code page, so a wrong guess can only garble names.
-        text = raw.decode("cp1252", "replace")
+        text = raw.decode("utf-8", "replace")
+        stray = text.count("\ufffd") < len(re.findall("[^\0-\x7f\ufffd]", text)) / 2
+        text = text if stray else raw.decode("cp1252", "replace")
         notes.append(
-            f"Line {line} is not UTF-8; read as cp1252. If names look wrong, give --encoding."
+            f"Warning: line {line} is not UTF-8, so some names may be garbled; give --encoding."
         )
     if "\0" in text.rstrip("\0"):
         line = text[: text.index("\0")].count("\n") + 1
@@ -130,7 +132,8 @@ def _filled(rows: Iterator[Row], blank: list[int]) -> Iterator[Row]:
 
 def _is_comment(cells: list[str], width: int) -> bool:
     hashed = cells[0].lstrip().startswith(("#", "%", "//")) and not is_number(cells[0])
-    return hashed and not (len(cells) == width > 1 and all(map(is_number, cells[1:])))
+    # A spreadsheet's #DIV/0! in a row of numbers is a fault to report, not a comment.
+    return hashed and not (cells[0].isupper() and len(cells) == width and " " not in cells[0])
 
 
 def _delimiter(lines: list[str]) -> str:
@@ -169,9 +172,11 @@ def _header(path: Path, sample: list[Row], notes: list[str]) -> tuple[list[str] 
     usual = Counter(words(cells) for cells in body if len(cells) == width).most_common(1)[0][0]
 
     def is_data(cells: list[str], slips: int = 0) -> bool:
-        return len(cells) == width and numbers(cells) > 0 and words(cells) <= usual + slips
+        dashes = "-" in cells and not any(map(str.isdigit, "".join(cells)))  # a row of no units
+        fits = len(cells) == width and numbers(cells) > 0 and words(cells) <= usual + slips
+        return fits and not (dashes and len(body) > 1)
 
-    start = next(index for index, (_, cells) in enumerate(sample) if is_data(cells))
+    start = next((index for index, (_, cells) in enumerate(sample) if is_data(cells)), 0)
     while start and is_data(sample[start - 1][1], slips=numbers(sample[start - 1][1])):
         start -= 1  # a first row with a slip in it must be reported, not taken for a header
     head = [(line, [cell.strip() for cell in cells]) for line, cells in sample[:start]]
@@ -209,7 +214,10 @@ def _header(path: Path, sample: list[Row], notes: list[str]) -> tuple[list[str] 
             raise _ragged(path, header, names_found, filled)
         names_found += [""] * (width - len(names_found))
     # A row of numbers below the header is data, however short.
-    first = next((n for n, cells in head if n > header > 0 and numbers(cells)), sample[start][0])
+    first = next(
+        (n for n, cells in head if n > header > 0 and numbers(cells) > cells.count("-")),
+        sample[start][0],
+    )
     for line, cells in head:
         if line != header and line < first:
             notes.append(
