@@ -33,7 +33,7 @@ def method(model, site):
         ("laplace prior", "weights", "Metropolis"),
         ("scale hyperprior", "weights", "conjugate Normal"),
         ("scale hyperprior", "scale", "with weights integrated out"),
-        ("hierarchical", "popularity", "with initial and transition integrated out"),
+        ("hierarchical", "popularity", "with initial, transition integrated out"),
         ("no self-transition", "weights", "conjugate Normal"),
         ("doubled weights", "weights", "Hamiltonian"),
         ("weights feed the noise", "weights", "it also feeds precision"),

@@ -84,6 +84,12 @@ def test_an_unknown_code_page_is_not_guessed_in_silence(write):
     assert list(read(path, encoding="shift_jis")[0]) == ["hip", "手首"]
 
 
+def test_labels_that_differ_only_in_form(write):
+    with pytest.warns(UserWarning, match="'walk' and 'Walk.' count as different"):
+        found = read(write("x,action\n1.5,walk\n0.5,\uff57alk\n2.5,Walk.\n"), truth="action")
+    assert found.truth[0].tolist() == ["walk", "walk", "Walk."]
+
+
 def test_missing_cells(write):
     found = read(write("a,b\n,1.5\nNA,2\n3,#N/A\nNaN,nan\n"))
     assert found[0].isna().to_numpy().tolist() == [[1, 0], [1, 0], [0, 1], [1, 1]]

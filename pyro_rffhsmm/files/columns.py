@@ -1,6 +1,7 @@
 """Give each column of a table its role: signal, time, truth, recording name, or none."""
 
 import re
+import unicodedata
 from dataclasses import dataclass
 from pathlib import Path
 from typing import NamedTuple
@@ -57,12 +58,7 @@ class Assigner:
         groups = self._groups(owner)
         times = self._times(clock, list(groups.values()))
         signals = self._signals()
-        labels = None
-        if truth is not None:
-            cells = (self._word(truth, row) for row in range(self.size))
-            labels = np.array(
-                [None if c.lower() in ("", "nan") else c for c in cells], dtype=object
-            )
+        labels = None if truth is None else self._labels(truth)
         return [
             Part(
                 name,
@@ -96,6 +92,15 @@ class Assigner:
     @staticmethod
     def _word(column: Column, row: int) -> str:
         return column.words[row] if row in column.words else f"{column.values[row]:.15g}"
+
+    def _labels(self, column: Column) -> np.ndarray:
+        cells = [unicodedata.normalize("NFKC", self._word(column, row)) for row in range(self.size)]
+        spellings: dict[str, str] = {}
+        for cell in dict.fromkeys(cells):
+            first = spellings.setdefault(cell.casefold().rstrip("."), cell)
+            if first != cell:
+                self.notes.append(f"Warning: {first!r} and {cell!r} count as different labels.")
+        return np.array([None if c.lower() in ("", "nan") else c for c in cells], dtype=object)
 
     def _groups(self, owner: Column | None) -> dict[str | None, np.ndarray]:
         if owner is None:

@@ -36,7 +36,7 @@ class Hamiltonian(Update):
         self.target = target
         self.method = "Hamiltonian Monte Carlo"
         if collapsed:
-            self.method += f", with {' and '.join(collapsed)} integrated out"
+            self.method += f", with {', '.join(collapsed)} integrated out"
 
     def apply(self, chain: Chain, statistics: Statistics, tune: bool) -> None:
         sites = chain.current().sites
@@ -90,8 +90,6 @@ def _initial_state(position: Tensor) -> dict:
     return {
         "step": 0.1,
         "scale": torch.ones_like(position),
-        "moves": torch.zeros_like(position),
-        "bends": torch.zeros_like(position),
         "tuned": 0,
         "tried": 0,
         "moved": 0,
@@ -106,7 +104,7 @@ def _trajectory(
     step = size * state["scale"]
     momentum = torch.randn_like(start.position)
     energy, point = 0.5 * momentum.square().sum() - start.log_density, start
-    moves, bends, error = 0.0, 0.0, math.inf
+    moves, bends, error = torch.zeros_like(step), torch.zeros_like(step), math.inf
     for _ in range(min(MAX_STEPS, math.ceil(1.5 / state["step"]))):
         momentum = momentum + 0.5 * step * point.gradient
         previous, point = point, evaluate(point.position + step * momentum)
@@ -118,8 +116,8 @@ def _trajectory(
         if tune:
             if error > 1000:
                 break
-            moves = moves + (point.position - previous.position).square() / size**2
-            bends = bends + (point.gradient - previous.gradient).square() / size**2
+            moves = moves + (point.position - previous.position).square()
+            bends = bends + (point.gradient - previous.gradient).square()
     chance = 0.0 if math.isnan(error) else math.exp(min(0.0, -error))
     if tune:
         state["tuned"] += 1
@@ -127,7 +125,8 @@ def _trajectory(
             (chance - ACCEPTANCE) * max(0.3, 3 / math.sqrt(state["tuned"] + 2))
         )
         state["step"] = min(state["step"], 1.2)
-        state["moves"], state["bends"] = 0.9 * state["moves"] + moves, 0.9 * state["bends"] + bends
-        scale = (state["moves"] / state["bends"]).pow(0.25).nan_to_num(nan=1.0)
-        state["scale"] = scale.minimum(2 * state["scale"]).clamp(1e-8, 10.0)
+        # Each trajectory votes in logs, or the steep start would be remembered for good.
+        wanted = (moves / bends).pow(0.25).nan_to_num(nan=1.0).clamp(1e-8, 10.0)
+        change = (wanted / state["scale"]).pow(0.3).clamp(0.3, 1.5)
+        state["scale"] = state["scale"] * change.where(moves > 0, 1.0)
     return point if float(torch.rand(())) < chance else start

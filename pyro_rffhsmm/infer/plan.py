@@ -126,7 +126,7 @@ def _special_update(name: str, found: Dependence) -> Update | str:
     run, site = found.run, found.run.sites[name]
     roles = [role for role, tensor in _held(run).items() if tensor is site.value]
     if not roles:
-        return "not passed as drawn to an argument with a closed form"
+        return "no closed form"
     if found.escaped - {DATA}:
         return f"{min(found.escaped - {DATA})} is turned into a Python value"
     role, prior = roles[0], unwrap(site.fn)
