@@ -117,6 +117,8 @@ def segment(
     notes: list[str] = []
     bounds = _bounds(batch, (min_duration, mean_duration, max_duration), seed, shards, notes)
     block = math.ceil(downsample or max(bounds.mean / LONGEST_MEAN, bounds.longest / LONGEST_MAX))
+    while downsample is None and not bounds.allow(block):
+        block += 1
     if block > 1:
         notes.append(f"Blocks of {block} frames were averaged; boundaries fall between blocks.")
     scaling = fit_scaling(batch, block, dtype, shards.total)

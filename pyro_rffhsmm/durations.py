@@ -19,9 +19,17 @@ class Bounds(NamedTuple):
     mean: float
     longest: int
 
+    def allow(self, block: int) -> bool:
+        """Whether some whole number of blocks is a possible duration."""
+        return self.longest // block * block >= self.shortest
+
     def in_blocks(self, block: int) -> "Bounds":
-        longest = max(1, self.longest // block)
-        shortest = min(math.ceil(self.shortest / block), longest)
+        if not self.allow(block):
+            raise ValueError(
+                f"No whole number of blocks of {block} frames lasts {self.shortest} to "
+                f"{self.longest} frames. Lower downsample, or widen the durations."
+            )
+        shortest, longest = math.ceil(self.shortest / block), self.longest // block
         return Bounds(shortest, min(max(self.mean / block, shortest), longest), longest)
 
 

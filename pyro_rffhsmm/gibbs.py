@@ -70,7 +70,7 @@ class BlockedGibbs:
         batch = as_batch(sequences)
         program = Program(self.model, torch.cat(batch.values), torch.tensor(batch.lengths))
         with isolated(self.seed):
-            return make_plan(program, program.draw_from_prior().latent(), self.updates)
+            return make_plan(program, program.starting_point().latent(), self.updates)
 
     def run(
         self,
@@ -124,7 +124,7 @@ class BlockedGibbs:
         )
         with isolated(int(self.seed) + 1_000_003 * self._shards.rank), validation(False), bar:
             with validation(True):
-                first = program.draw_from_prior()
+                first = program.starting_point()
             require_memory(first, program.lengths, self.num_chains, len(kept))
             sampler = self._sampler(program, first, torch.cat(known) if known else None)
             chains = self._chains(program, first, init or {})
@@ -177,7 +177,7 @@ class BlockedGibbs:
                 raise ValueError(
                     f"init[{name!r}] does not fit the latent sites, which are {shapes}."
                 )
-        draws = [latent] + [program.draw_from_prior().latent() for _ in range(self.num_chains - 1)]
+        draws = [latent] + [program.starting_point().latent() for _ in range(self.num_chains - 1)]
         chains = [Chain(program, values, {}) for values in draws]
         for name, value in init.items():
             for chain, own in zip(chains, value, strict=True):

@@ -99,6 +99,7 @@ def test_the_model_simulates():
     [
         ({"lengths": [7, 5], "censored": "none"}, 'Recording 1 has 5 frames.*censored="end"'),
         ({"min_duration": 5}, "above max_duration.*Swap"),
+        ({"duration": dist.Categorical(torch.ones(2))}, "counts from 0"),
         ({"lengths": []}, "empty"),
         ({"lengths": [3, 0]}, "Recording 1 has no frames"),
         ({"censored": "start"}, "censored must be"),

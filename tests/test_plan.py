@@ -11,7 +11,7 @@ from pyro.infer.autoguide import AutoNormal
 from pyro.ops.stats import effective_sample_size
 from variants import draw_weights, features, observe
 
-from pyro_rffhsmm import BlockedGibbs, HiddenSemiMarkov, LinearGaussian
+from pyro_rffhsmm import BlockedGibbs, HiddenSemiMarkov, LinearGaussian, load
 
 DATA = torch.tensor(
     [[0.9, 1.4, 0.2, -1.1, -0.6, 0.3, 1.2], [0.1, -0.5, 0.8, 1.0, 0.2, -0.9, 0.4]]
@@ -44,6 +44,11 @@ def test_plan(name, site, expected):
     assert expected in method(variants.VARIANTS[name](), site)
 
 
+def unwatched(weights):
+    with torch._C.DisableTorchFunction():  # as in compiled code
+        return weights.sum()
+
+
 def write_into(weights):
     buffer = torch.zeros(3)
     buffer[1:][0] = weights.sum()
@@ -61,6 +66,8 @@ def write_into(weights):
         lambda w: torch.tensor(w.numpy().sum()),
         lambda w: torch.tensor(1.0 if w.sum() > 0 else 0.0),
         write_into,
+        lambda w: torch.vmap(torch.sum)(w).sum(),
+        unwatched,
     ],
 )
 def test_no_use_of_the_weights_goes_unseen(use):
@@ -162,6 +169,50 @@ def test_a_users_update():
     assert sampler.run(DATA, 18).samples["on"].all()  # the odds for unit noise are some e**25
 
 
+def test_a_sparse_simplex_in_float32():
+    def model(data, lengths):
+        pyro.sample("unused", dist.Dirichlet(torch.full((3,), 0.1)))
+        observe(data, lengths, dist.Normal(torch.zeros(2, 4, 2), 1.0).to_event(1))
+
+    logs = BlockedGibbs(model).run(DATA, 400, num_warmup=40, search=False).samples["unused"].log()
+    exact = dist.Dirichlet(torch.full((3,), 0.1).double()).sample((1, 4000)).log()
+    assert_same_means(logs, exact)
+
+
+def test_a_param_is_kept_with_the_result():
+    def model(data, lengths):
+        basis = pyro.param("basis", lambda: torch.randn(4, 2))
+        observe(data, lengths, LinearGaussian(basis, draw_weights(), 1.0))
+
+    result = BlockedGibbs(model, seed=1).run(DATA, 2)
+    assert result.held_out_log_likelihood(DATA) == pytest.approx(
+        float(result.log_likelihood[0, -1])
+    )
+
+
+def test_a_model_that_reads_its_data(tmp_path):
+    def model(data, lengths):
+        observe(data, lengths, LinearGaussian(features(), draw_weights(), 1 / data.var(0)))
+
+    result = BlockedGibbs(model).run(DATA, 2)
+    result.save(tmp_path / "model.pt")
+    assert torch.equal(load(tmp_path / "model.pt", model).predict(DATA)[0], result.predict(DATA)[0])
+    with pytest.raises(ValueError, match="computes parameters from its data"):
+        result.simulate([5])
+
+
+def test_vague_and_mixture_priors():
+    def model(data, lengths):
+        scale = pyro.sample("tightness", dist.Gamma(1e-3, 1e-3)).rsqrt()
+        slab = dist.Normal(0.0, scale * torch.tensor([0.1, 1.0]))
+        variants.paper(weight_prior=dist.MixtureSameFamily(dist.Categorical(torch.ones(2)), slab))(
+            data, lengths
+        )
+
+    assert "Metropolis" in method(model, "weights")
+    assert BlockedGibbs(model, 2).run(DATA * 3, 4, search=True).samples["tightness"].min() > 1e-6
+
+
 def in_a_plate(data, lengths):
     emission = LinearGaussian(features(), draw_weights(), 1.0)
     with pyro.plate("copies", 2):
@@ -182,6 +233,11 @@ def shifted_data(data, lengths):
     ("model", "message"),
     [
         (switch, "'on'.*updates="),
+        (
+            lambda data, lengths: variants.paper()(DATA.clone(), lengths),
+            "does not observe its data",
+        ),
+        (lambda *data: variants.paper(precision=torch.rand(()))(*data), "differs between runs"),
         (in_a_plate, "'obs' has batch shape"),
         (subsampled, "'rows' subsamples"),
         (shifted_data, "depends on the site 'shift'"),

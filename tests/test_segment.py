@@ -95,6 +95,7 @@ def test_simulated_recordings_are_recognised(result):
         ({"mean_duration": 50, "max_duration": 30}, "Put the three in order"),
         ({"mean_duration": "2s"}, "needs a time column"),
         ({"mean_duration": -1}, "positive number"),
+        ({"min_duration": 6, "max_duration": 7, "downsample": 4}, "Lower downsample"),
         ({"num_classes": 0}, "num_classes must be"),
     ],
 )

@@ -114,6 +114,12 @@ def bounded_by_another_site(data, lengths):
     return observe(data, lengths, dist.Normal(features() @ draw_weights(), noise).to_event(1))
 
 
+def wishart_by_hand(data, lengths):
+    precision = pyro.sample("precision", wishart())
+    emission = dist.MultivariateNormal(features() @ draw_weights(), precision_matrix=precision)
+    return observe(data, lengths, emission)
+
+
 def wishart():
     return dist.Wishart(torch.tensor(5.0), torch.tensor([[0.3, 0.1], [0.1, 0.2]]))
 
@@ -146,6 +152,7 @@ VARIANTS = {
     "missing, diagonal": lambda: paper(precision_prior=dist.Gamma(4.0, 3.0)),
     "missing, full": lambda: paper(precision_prior=wishart()),
     "motion model": lambda: MotionModel(C, SHORTEST, 3, LONGEST, num_channels=D, noise_frames=6.0),
+    "wishart, not conjugate": lambda: wishart_by_hand,
     "doubled weights": lambda: doubled_weights,
     "weights feed the noise": lambda: weights_feed_noise,
     "changed transition": lambda: changed_transition,

@@ -4,6 +4,7 @@ from numbers import Integral
 
 import torch
 from torch import Tensor
+from torch.distributions import Categorical, Distribution
 
 
 def check_count(name: str, value: object, least: int = 1) -> None:
@@ -44,6 +45,14 @@ def check_probabilities(name: str, probs: Tensor) -> None:
     if not ((probs >= 0).all() and ((probs.sum(-1) - 1).abs() < 1e-4).all()):
         raise ValueError(
             f"{name} must hold probabilities that sum to one on the last axis; normalise it."
+        )
+
+
+def check_duration(duration: Distribution, shortest: int, longest: int) -> None:
+    if isinstance(duration, Categorical) and duration.param_shape[-1] == longest - shortest + 1:
+        raise ValueError(
+            f"A Categorical duration counts from 0, not from min_duration. Put {shortest} "
+            "probabilities in front of yours; they are cut off again."
         )
 
 

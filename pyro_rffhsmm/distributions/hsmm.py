@@ -15,7 +15,14 @@ from ..ops.scores import Durations
 from ..ops.segments import Segments
 from ..ops.simulate import simulate_segments
 from .cells import sample_cells
-from .checks import check_bounds, check_finite, check_labels, check_lengths, check_probabilities
+from .checks import (
+    check_bounds,
+    check_duration,
+    check_finite,
+    check_labels,
+    check_lengths,
+    check_probabilities,
+)
 from .frames import Frames, frame_scorer
 
 
@@ -103,6 +110,7 @@ class HiddenSemiMarkov(TorchDistribution):
             check_lengths(self.lengths, min_duration, max_duration, censored)
             check_probabilities("initial", initial)
             check_probabilities("transition", transition)
+            check_duration(duration, min_duration, max_duration)
             check_labels(self.labels, event_shape[0], classes)
 
     @constraints.dependent_property(event_dim=2)

@@ -4,6 +4,7 @@ Autograd would miss ``detach``, comparisons and ``float(x)``; a ``TorchFunctionM
 """
 
 from collections.abc import Callable, Iterator, Mapping
+from functools import partial
 from typing import Any, NamedTuple
 
 import torch
@@ -12,7 +13,7 @@ from torch.overrides import TorchFunctionMode
 
 from ..distributions import LinearGaussian
 from ..distributions.gaussian import unwrap
-from .program import Program, Run, validation
+from .program import Program, Run, Values, validation
 
 DATA = "<data>"
 # These read a tensor's form and not its numbers.
@@ -40,6 +41,13 @@ def _tensors(tree: Any) -> Iterator[Tensor]:
             yield from _tensors(item)
 
 
+def _storage(tensor: Tensor) -> int:
+    try:
+        return tensor.untyped_storage().data_ptr()
+    except (NotImplementedError, RuntimeError):  # sparse, or inside vmap
+        return id(tensor)
+
+
 class _Watcher(TorchFunctionMode):
     """Marks storage, so that views share their marks and writes in place are seen."""
 
@@ -51,12 +59,12 @@ class _Watcher(TorchFunctionMode):
 
     def sources(self, tree: Any) -> frozenset[str]:
         with torch._C.DisableTorchFunction():
-            keys = [tensor.untyped_storage().data_ptr() for tensor in _tensors(tree)]
+            keys = [_storage(tensor) for tensor in _tensors(tree)]
         return frozenset().union(*(self.marks.get(key, ()) for key in keys))
 
     def mark(self, tree: Any, names: frozenset[str]) -> None:
         for tensor in _tensors(tree):
-            key = tensor.untyped_storage().data_ptr()
+            key = _storage(tensor)
             self.marks[key] = self.marks.get(key, frozenset()) | names
             self.alive.append(tensor)
 
@@ -78,6 +86,27 @@ class _Watcher(TorchFunctionMode):
         return result
 
 
+def _terms(run: Run) -> dict[tuple[str, str], Callable[[], Any]]:
+    """How to compute each thing whose dependence matters."""
+    hsmm, emission = run.hsmm, unwrap(run.hsmm.emission)
+    frame = run.observed.new_ones(hsmm.event_shape[1:])
+    parts: dict[str, Callable[[], Any]] = {
+        "initial": lambda: hsmm.initial,
+        "transition": lambda: hsmm.transition,
+        "duration": hsmm._log_duration,
+        "emission": lambda: hsmm.emission.log_prob(frame),
+        "observed": lambda: run.observed,
+    }
+    if type(emission) is LinearGaussian:
+        parts |= {p: partial(getattr, emission, p) for p in ("features", "weights", "precision")}
+    sites = {("site", name): site.log_prob for name, site in run.sites.items()}
+    return sites | {("part", name): compute for name, compute in parts.items()}
+
+
+def _differ(first: Tensor, second: Tensor) -> bool:
+    return first is not second and not torch.equal(first.nan_to_num(), second.nan_to_num())
+
+
 def find_dependence(program: Program, values: Mapping[str, Tensor]) -> Dependence:
     watcher = _Watcher()
     copies = {name: value.clone() for name, value in values.items()}
@@ -87,27 +116,31 @@ def find_dependence(program: Program, values: Mapping[str, Tensor]) -> Dependenc
         with watcher:
             run = program.run(copies)
         escaped = watcher.escaped  # what a log_prob below does inside only affects its own result
-        for name, value in copies.items():
-            if value._version:
-                raise ValueError(f"The model changes the site {name!r} in place. Clone it first.")
-
-        def behind(compute: Callable[[], Any]) -> frozenset[str]:
+        for name in (name for name, value in copies.items() if value._version):
+            raise ValueError(f"The model changes the site {name!r} in place. Clone it first.")
+        results, sources = {}, {}
+        for key, compute in _terms(run).items():
             watcher.escaped = frozenset()
             with watcher:
-                result = compute()
-            return watcher.sources(result) | watcher.escaped
+                results[key] = compute()
+            sources[key] = watcher.sources(results[key]) | watcher.escaped
 
-        hsmm, emission = run.hsmm, unwrap(run.hsmm.emission)
-        frame = torch.zeros(hsmm.event_shape[1:], dtype=run.observed.dtype).to(run.observed.device)
-        parts = {
-            "initial": watcher.sources(hsmm.initial),
-            "transition": watcher.sources(hsmm.transition),
-            "duration": behind(hsmm._log_duration),
-            "emission": behind(lambda: hsmm.emission.log_prob(frame)),
-            "observed": watcher.sources([run.observed, hsmm.labels, hsmm.lengths]),
-        }
-        if type(emission) is LinearGaussian:
-            for part in ("features", "weights", "precision"):
-                parts[part] = watcher.sources(getattr(emission, part))
-        sites = {name: behind(site.log_prob) for name, site in run.sites.items()}
+        # Compiled code hides its ops, so also change each site and see what else changes.
+        other = program.starting_point().latent()
+
+        def changed(new: Values, known: str = "") -> list[tuple[str, str]]:
+            terms = _terms(program.run(copies | new))
+            return [k for k in terms if known not in sources[k] and _differ(results[k], terms[k]())]
+
+        for _, term in changed({}):
+            raise ValueError(
+                f"At the same site values, {term!r} differs between runs of the model. Draw random "
+                "numbers with pyro.sample, and build networks outside the model."
+            )
+        for name in values.keys() & run.sites.keys():
+            for key in changed({name: other[name]}, name):
+                sources[key] |= {name}
+    sites, parts = (
+        {n: s for (k, n), s in sources.items() if k == kind} for kind in ("site", "part")
+    )
     return Dependence(sites, parts, escaped, run)

@@ -6,10 +6,10 @@ from typing import NamedTuple
 
 import torch
 from torch import Tensor
-from torch.distributions import biject_to
 
 from .program import Run
 from .statistics import Statistics
+from .transforms import unconstrain
 from .update import Chain, Update
 
 Target = Callable[[Run, Statistics], Tensor]
@@ -41,8 +41,7 @@ class Hamiltonian(Update):
     def apply(self, chain: Chain, statistics: Statistics, tune: bool) -> None:
         sites = chain.current().sites
         free = {
-            name: biject_to(sites[name].fn.support).inv(chain.values[name].double())
-            for name in self.sites
+            name: unconstrain(sites[name].fn.support, chain.values[name]) for name in self.sites
         }
 
         def unpack(position: Tensor) -> dict[str, Tensor]:

@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import torch
 from torch import Tensor
-from torch.distributions import biject_to, constraints
+from torch.distributions import constraints
 
 from ..distributions import LinearGaussian
 from ..distributions.gaussian import is_family, unwrap
@@ -15,6 +15,7 @@ from .dependence import DATA, Dependence, find_dependence
 from .hamiltonian import Hamiltonian
 from .program import Program, Run, Values
 from .statistics import Statistics, log_likelihood
+from .transforms import base_constraint, unconstrain
 from .update import Chain, ClosedForm, Update
 from .weights import GuidedWeights, NormalWeights
 
@@ -95,9 +96,14 @@ def make_plan(program: Program, values: Values, own: Mapping[str, UserUpdate]) -
             f"The observed value depends on the site {name!r}, which would need a Jacobian. "
             "Move that transformation into the emission."
         )
+    if DATA not in found.parts["observed"]:
+        raise ValueError(
+            "The model does not observe its data argument, so it would ignore new recordings. "
+            "Pass obs=data, and not a global or a conditioned value."
+        )
     exact: list[Update] = []
     reasons = {}
-    for name in (name for name in values if name not in own):
+    for name in (name for name in values if name in found.run.sites and name not in own):
         choice = _special_update(name, found)
         if isinstance(choice, str):
             _require_continuous(name, found.run)
@@ -142,7 +148,7 @@ def _special_update(name: str, found: Dependence) -> Update | str:
     if role == "weights" and site.value.size(-3) == run.hsmm.num_classes:
         if is_family(prior, "Normal"):
             return NormalWeights(name)
-        if prior.event_shape == () and prior.support is constraints.real:
+        if prior.event_shape == () and base_constraint(prior.support) is constraints.real:
             return GuidedWeights(name)
     if role == "precision":
         full = unwrap(run.hsmm.emission).full_covariance
@@ -156,7 +162,7 @@ def _require_continuous(name: str, run: Run) -> None:
     try:
         if type(unwrap(site.fn)).__name__ == "Delta":
             raise NotImplementedError
-        biject_to(site.fn.support).inv(site.value)
+        unconstrain(site.fn.support, site.value)
     except NotImplementedError:
         raise ValueError(
             f"The site {name!r} ({type(unwrap(site.fn)).__name__}) has no map to unconstrained "

@@ -2,7 +2,7 @@
 
 import warnings
 from collections.abc import Callable, Iterator, Mapping
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from typing import Any, NamedTuple
 
 import pyro
@@ -11,9 +11,10 @@ from pyro.distributions.util import scale_and_mask
 from pyro.poutine.messenger import Messenger
 from pyro.poutine.util import site_is_subsample
 from torch import Tensor
-from torch.distributions import Distribution, biject_to
+from torch.distributions import Distribution, constraints
 
 from ..distributions import HiddenSemiMarkov
+from .transforms import base_constraint, constrain
 
 Model = Callable[[Tensor, Tensor], Any]
 Values = dict[str, Tensor]
@@ -45,18 +46,22 @@ class Run(NamedTuple):
 
     sites: dict[str, Site]  # all but the deterministic ones and the HiddenSemiMarkov
     deterministic: Values
+    params: Values
     hsmm: HiddenSemiMarkov
     observed: Tensor
     log_jacobian: Tensor | float
 
     def latent(self) -> Values:
-        return {name: site.value for name, site in self.sites.items() if not site.observed}
+        """The values that reproduce this run. A ``pyro.param`` is one that no update changes."""
+        drawn = {name: site.value for name, site in self.sites.items() if not site.observed}
+        return drawn | self.params
 
 
 class _Recorder(Messenger):
     def __init__(self, values: Mapping[str, Tensor] | None, free: Mapping[str, Tensor]) -> None:
         super().__init__()
         self.values, self.free = values, free
+        self.params: Values = {}
         self.messages: dict[str, Any] = {}
         self.log_jacobian: Tensor | float = 0.0
 
@@ -72,12 +77,18 @@ class _Recorder(Messenger):
         elif name not in self.values:
             raise ValueError(f"The site {name!r} is in some runs only. Sample it in every run.")
         elif name in self.free:
-            transform = biject_to(fn.support)
-            value = transform(self.free[name])
-            self.log_jacobian += transform.log_abs_det_jacobian(self.free[name], value).sum()
+            value, log_jacobian = constrain(fn.support, self.free[name])
+            self.log_jacobian += log_jacobian
             msg["value"] = value.to(self.values[name].dtype)
         else:
             msg["value"] = self.values[name]
+
+    def _pyro_param(self, msg: Any) -> None:
+        if self.values is not None and msg["name"] in self.values:
+            msg["value"], msg["done"] = self.values[msg["name"]], True
+
+    def _pyro_post_param(self, msg: Any) -> None:
+        self.params[msg["name"]] = msg["value"].detach()
 
     def _pyro_post_sample(self, msg: Any) -> None:
         if site_is_subsample(msg):
@@ -112,16 +123,33 @@ class Program(NamedTuple):
                 deterministic[name] = site.value
             else:
                 sites[name] = site
-        for name in (values or {}).keys() - sites.keys():
+        for name in (values or {}).keys() - sites.keys() - recorder.params.keys():
             raise ValueError(f"The site {name!r} is in some runs only. Sample it in every run.")
         site = _only_chain(chains, list(sites))
-        return Run(sites, deterministic, site.fn, site.value, recorder.log_jacobian)
+        return Run(
+            sites, deterministic, recorder.params, site.fn, site.value, recorder.log_jacobian
+        )
 
     def draw_from_prior(self) -> Run:
         with warnings.catch_warnings():
             # torch's Wishart sampler gives this warning for samples that are not singular.
             warnings.filterwarnings("ignore", "Singular sample detected")
             return self.run(None)
+
+    def starting_point(self) -> Run:
+        """A prior draw, kept away from zero where a vague prior would put it at 1e-30."""
+        with _NotTiny():
+            return self.draw_from_prior()
+
+
+class _NotTiny(Messenger):
+    def _pyro_post_sample(self, msg: Any) -> None:
+        support = base_constraint(getattr(msg["fn"], "support", None))
+        if not msg["is_observed"] and support in (constraints.positive, constraints.nonnegative):
+            with suppress(NotImplementedError):
+                msg["value"] = msg["value"].maximum(
+                    msg["fn"].mean.nan_to_num(0, 0).clamp(max=1) / 100
+                )
 
 
 def _only_chain(chains: dict[str, Site], others: list[str]) -> Site:

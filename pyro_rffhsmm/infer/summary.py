@@ -9,6 +9,7 @@ from ..ops.segments import Segments
 from .alignment import find_class_axes, match_chains, renumber
 from .hamiltonian import Hamiltonian
 from .history import History
+from .plan import PARTS
 from .program import Values
 from .sampler import Sampler
 
@@ -24,6 +25,7 @@ class Summary(NamedTuple):
     numbers: Tensor  # (chain, C): the best chain's number for each class of these draws
     distance: Tensor  # (chain, chain): the share of frames on which two chains differ
     known: Tensor | None
+    reads_data: bool  # whether the likelihood's parameters are computed from the data
     warnings: list[str]
 
 
@@ -65,8 +67,9 @@ def summarise(sampler: Sampler, history: History) -> Summary:
                 for own in chains
             ]
         )
+    reads_data = any(part in sampler.plan.reads_data for part in PARTS)
     chosen = state.segments[best], numbers, distance, sampler.frames.labels
-    return Summary(_stack(chains), deterministic, trace, best, *chosen, notes)
+    return Summary(_stack(chains), deterministic, trace, best, *chosen, reads_data, notes)
 
 
 def _stack(draws: list[Values]) -> Values:

@@ -13,7 +13,6 @@ from torch.distributions import Distribution
 from ..distributions import HiddenSemiMarkov, LinearGaussian
 from ..features import RandomFourierFeatures
 from .common import check_settings, describe_data, sample_site
-from .transitions import sticky_prior
 
 
 @dataclass(eq=False)
@@ -28,7 +27,6 @@ class MotionModel:
     :param num_positions: a template is piecewise constant over this many phases.
     :param template_scale: the prior standard deviation of a template's level and of its shape.
     :param noise_frames: the noise prior counts as this many frames of unit variance.
-    :param stickiness: extra prior counts for a class following itself.
     :param num_channels: how many to simulate; data brings its own.
     """
 
@@ -42,7 +40,6 @@ class MotionModel:
     template_scale: float = 1.0
     noise_frames: float = 3.0
     full_covariance: bool = True
-    stickiness: float = 2.0
     stretch: bool = True
     censored: str = "end"
     num_channels: int = 1
@@ -73,9 +70,9 @@ class MotionModel:
         return pyro.sample("obs", hsmm, obs=data)
 
     def transitions(self, ones: Tensor) -> tuple[Tensor, Tensor]:
-        half = ones.new_full((self.num_classes,), 0.5)
-        initial = pyro.sample("initial", dist.Dirichlet(half))
-        return initial, pyro.sample("transition", sticky_prior(len(half), half, self.stickiness))
+        size = self.num_classes
+        prior = dist.Dirichlet(ones.new_full((size,), 0.5))
+        return sample_site("initial", prior, size), sample_site("transition", prior, size, size)
 
     def durations(self, ones: Tensor) -> Distribution:
         """Shared and fixed: learnt durations let classes shrink to parts of a motion."""

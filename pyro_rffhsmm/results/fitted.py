@@ -7,6 +7,7 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
+from ..distributions.checks import check_lengths
 from ..distributions.frames import Frames
 from ..distributions.hsmm import bind
 from ..infer.program import Model, Program, Run, Values, isolated, validation
@@ -27,6 +28,7 @@ class Fitted:
     latent: Values  # (chain, draw, ...)
     numbers: Tensor  # (chain, C): the best chain's number for each class
     best_chain: int
+    reads_data: bool  # whether the likelihood's parameters are computed from the data
 
     def run(self, data: Tensor, lengths: Tensor, chain: int | None = None, draw: int = -1) -> Run:
         """Execute the model at one draw; by default the best chain's last."""
@@ -37,11 +39,22 @@ class Fitted:
             )
         values = pick(self.latent, self.best_chain if chain is None else chain, draw)
         values = {name: value.to(data.device) for name, value in values.items()}
-        with isolated(0), validation(True):
-            return Program(self.model, data, lengths).run(values)
+        with isolated(0), validation(False):
+            run = Program(self.model, data, lengths).run(values)
+        hsmm = run.hsmm
+        if hsmm.lengths.tolist() != lengths.tolist():
+            raise ValueError("Pass the model's own lengths argument on to HiddenSemiMarkov.")
+        check_lengths(lengths, hsmm.min_duration, hsmm.max_duration, hsmm.censored)
+        hsmm.labels = None  # any that the model holds belong to the fitted recordings
+        return run
 
     def blank(self, lengths: list[int]) -> tuple[Tensor, Tensor]:
         """Arguments for the model, for recordings of these lengths but with no data."""
+        if self.reads_data:
+            raise ValueError(
+                "This model computes parameters from its data, so it cannot run without any. "
+                "Compute them outside the model."
+            )
         lengths = self.preparation.blocks(lengths)
         kept = self.preparation.kept
         shape = sum(lengths), self.preparation.num_channels if kept is None else len(kept)
@@ -50,7 +63,7 @@ class Fitted:
         return data, torch.tensor(lengths, device=device)
 
     def _bound(self, run: Run, known: Tensor | None = None) -> SemiMarkov:
-        frames = Frames(run.observed, run.hsmm.labels if known is None else known)
+        frames = Frames(run.observed, known)
         return bind([run.hsmm], frames, run.hsmm.lengths)
 
     def draws(

@@ -63,7 +63,10 @@ def write_result(path: str | os.PathLike[str], result: dict[str, Any]) -> None:
         "latent": list(fitted.latent),
         "numbers": fitted.numbers,
         "best_chain": fitted.best_chain,
-        "probe": None if fitted.model is None else _probe(fitted, result["_lengths"]),
+        "reads_data": fitted.reads_data,
+        "probe": None
+        if fitted.model is None or fitted.reads_data
+        else _probe(fitted, result["_lengths"]),
     }
     write_archive(path, "model", _plain(content))
 
@@ -77,6 +80,7 @@ def read_result(path: str | os.PathLike[str], model: Model | None) -> dict[str, 
             {name: content["samples"][name] for name in content["latent"]},
             content["numbers"],
             content["best_chain"],
+            content["reads_data"],
         )
         times, probe = content["times"], content["probe"]
         result = {

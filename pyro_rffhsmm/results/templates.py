@@ -39,7 +39,7 @@ def class_template(result: Result, label: int, sequences: Any = None) -> Templat
         used = sorted(result.segments["class"].unique().tolist())
         raise ValueError(f"Class {label} has no segments. The classes in use are {used}.")
     segments = segments.select(torch.linspace(0, count - 1, min(count, MAX_MEMBERS)).long())
-    hsmm, block = fitted.run(*fitted.blank(result._lengths)).hsmm, preparation.block
+    hsmm, block = fitted.run(*preparation(batch.head(1))).hsmm, preparation.block
     duration = segments.duration.median() if hsmm.stretch else segments.duration.max()
     age = torch.arange(int(duration), device=duration.device)
     cell = label * hsmm._durations.num_positions + hsmm._durations.position(age, duration)
