@@ -35,7 +35,7 @@ class Search(NamedTuple):
     :ivar shifts: how far to try moving all boundaries together, in typical durations.
     """
 
-    annealing_sweeps: int = 6
+    annealing_sweeps: int = 8
     first_weight: float = 0.06
     last_weight: float = 0.25
     rounds: int = 6

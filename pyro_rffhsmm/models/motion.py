@@ -49,7 +49,7 @@ class MotionModel:
         check_settings(self.num_classes, *durations, self.censored)
         self.num_classes = int(self.num_classes)
         if self.features is None:
-            self.features = RandomFourierFeatures(num_features=40, lengthscale=0.1)
+            self.features = RandomFourierFeatures(num_features=40, lengthscale=0.12)
 
     def __call__(
         self, data: Tensor | None = None, lengths: Tensor | Sequence[int] | None = None
