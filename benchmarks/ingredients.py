@@ -1,6 +1,7 @@
 """What each ingredient of ``segment`` contributes: mean NHD with that one taken away.
 
-Each set is fitted with the candidate that ``segment`` chooses for it, but for the last row.
+Each set is fitted with the candidate that ``segment`` chooses for it, but for the last row. The
+fits are single chains, since choosing the best of six would hide much of each difference.
 """
 
 import sys
@@ -11,12 +12,12 @@ from unittest.mock import patch
 import numpy as np
 from common import SETTINGS, benchmark_set, header, row
 
-from pyro_rffhsmm import automatic, segment
+from pyro_rffhsmm import automatic, datasets, segment
 from pyro_rffhsmm.infer import search
 from pyro_rffhsmm.metrics import normalized_hamming_distance
 
-SEEDS = range(3)
-CHOSEN = {"cmu14": 1, "mocap6": 1, "characters": 0, "openpack": 0}
+SEEDS = range(8)
+CHOSEN = {"cmu14": 1, "mocap6": 1, "characters": 0, "openpack": 0, "gestures": 0}
 BUILD, CANDIDATES = automatic.Candidate.model, automatic.CANDIDATES
 
 
@@ -32,7 +33,7 @@ WITHOUT = {
     "nothing": nullcontext,
     "stretching": lambda: model(stretch=False),
     "covariance across channels": lambda: model(full_covariance=False),
-    "stickiness": lambda: model(stickiness=0.0),
+    "smoothing": lambda: patch.object(search, "_smoothed", lambda frames: frames),
     "annealing": lambda: searching(first_weight=1.0),
     "the lower weight after annealing": lambda: searching(last_weight=1.0),
     "split and merge": lambda: patch.object(search, "split", lambda e, rows, label, size: label),
@@ -41,14 +42,23 @@ WITHOUT = {
     "the choice of model (the other one)": nullcontext,
 }
 
+
+def score(name: str, seed: int) -> float:
+    if name == "gestures":
+        data, settings = datasets.gestures(seed=seed), (5, 10, 20, 40)
+    else:
+        data, settings = benchmark_set(name), SETTINGS[name]
+    result = segment(data, *settings, seed=seed, num_chains=1, num_sweeps=4, progress=False)
+    return normalized_hamming_distance(result.labels, data.truth)
+
+
 if __name__ == "__main__":
-    names = sys.argv[1:] or list(SETTINGS)
+    names = sys.argv[1:] or list(CHOSEN)
     header("taken away", *names)
     for title, change in WITHOUT.items():
         means = []
         for name in names:
-            data, candidate = benchmark_set(name), CANDIDATES[CHOSEN[name] ^ ("other" in title)]
+            candidate = CANDIDATES[CHOSEN[name] ^ ("other" in title)]
             with change(), patch.object(automatic, "CANDIDATES", [candidate]):
-                fits = [segment(data, *SETTINGS[name], seed=s, progress=False) for s in SEEDS]
-            means.append(np.mean([normalized_hamming_distance(f.labels, data.truth) for f in fits]))
+                means.append(np.mean([score(name, seed) for seed in SEEDS]))
         row(title, *(f"{mean:.2f}" for mean in means))

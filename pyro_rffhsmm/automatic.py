@@ -213,7 +213,8 @@ class _Job:
         sampler = BlockedGibbs(
             model, num_chains, self.seed, progress=self.shards.rank == 0 and self.progress
         )
-        sampler._search, sizes = search, lengths.tolist()
+        sampler._search = search._replace(smooth=not candidate.on_changes)
+        sizes = lengths.tolist()
         labels = None if frames.labels is None else frames.labels.split(sizes)
         return sampler.run(frames.value.split(sizes), 1, labels=labels, search=True)
 

@@ -6,11 +6,13 @@ the posterior, so all of it comes before the first sweep that counts.
 
 import math
 from collections.abc import Iterator
+from dataclasses import replace
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
+from ..distributions.frames import Frames
 from ..metrics import match_classes
 from ..ops.segments import Segments
 from .conjugate import DirichletRows, dirichlet_evidence
@@ -32,6 +34,7 @@ class Search(NamedTuple):
         evidence alone decides; far below zero, no class is given up.
     :ivar boldness: added to the price in early rounds. Copies of a class that are out of step
         only look alike after they have been joined and swept; a wrong join is split again.
+    :ivar smooth: search on smoothed frames, so that classes form by course and not by jitter.
     :ivar shifts: how far to try moving all boundaries together, in typical durations.
     """
 
@@ -42,11 +45,12 @@ class Search(NamedTuple):
     sweeps_per_round: int = 2
     price: float = 0.0
     boldness: float = 0.03
+    smooth: bool = False
     shifts: tuple[float, ...] = (0.05, 0.1, 0.2)
 
     @property
     def num_steps(self) -> int:
-        return self.annealing_sweeps + self.rounds * self.sweeps_per_round
+        return self.annealing_sweeps + self.rounds * self.sweeps_per_round + 1
 
     def scout(self, sampler: Sampler, run: Run) -> Sampler:
         """A sampler of this process alone, on an excerpt whose size bounds the search's cost."""
@@ -56,6 +60,9 @@ class Search(NamedTuple):
 
     def steps(self, sampler: Sampler, state: State) -> Iterator[State]:
         """After each sweep, the best state so far of each chain."""
+        plain = sampler
+        if self.smooth:
+            sampler = replace(plain, frames=_smoothed(plain.frames))
         first_weight = self.first_weight / _stiffness(sampler, state)
         for step in range(self.annealing_sweeps):
             weight = min(self.last_weight, first_weight ** (1 - step / self.annealing_sweeps))
@@ -74,7 +81,11 @@ class Search(NamedTuple):
                 state = sampler.sweep(state, tune=True, weight=self.last_weight, exact=False)
                 yield best
             best = self._better(sampler, best, state)
-        yield best
+        yield (
+            plain.sweep(best, tune=True, weight=self.last_weight, exact=False)
+            if self.smooth
+            else best
+        )
 
     def _regroup(self, sampler: Sampler, run: Run, segments: Segments, price: float) -> Segments:
         size, label = run.hsmm.num_classes, segments.label
@@ -124,6 +135,13 @@ class Search(NamedTuple):
                 total += log_likelihood(part, run.hsmm, counts)
         explained = _explained(evidence, rows, segments.label, run.hsmm.num_classes)
         return float(total) - max(self.price, 0) * explained * len(segments.label.unique())
+
+
+def _smoothed(frames: Frames) -> Frames:
+    """Each value averaged with its two neighbours, by weights 1, 2, 1."""
+    value = frames.value
+    sides = torch.cat([value[:1], value[:-1]]), torch.cat([value[1:], value[-1:]])
+    return Frames(torch.stack([*sides, value, value]).nanmean(0) + 0 * value, frames.labels)
 
 
 def _stiffness(sampler: Sampler, state: State) -> float:
