@@ -12,21 +12,21 @@ from unittest.mock import patch
 import numpy as np
 from common import SETTINGS, benchmark_set, header, row
 
-from pyro_rffhsmm import automatic, datasets, segment
+from pyro_rffhsmm import candidates, datasets, segment
 from pyro_rffhsmm.infer import search
 from pyro_rffhsmm.metrics import normalized_hamming_distance
 
 SEEDS = range(8)
 CHOSEN = {"cmu14": 1, "mocap6": 1, "characters": 0, "openpack": 0, "gestures": 0}
-BUILD, CANDIDATES = automatic.Candidate.model, automatic.CANDIDATES
+BUILD, CANDIDATES = candidates.Candidate.model, candidates.CANDIDATES
 
 
 def model(**changes: object) -> AbstractContextManager:
-    return patch.object(automatic.Candidate, "model", lambda *a: replace(BUILD(*a), **changes))
+    return patch.object(candidates.Candidate, "model", lambda *a: replace(BUILD(*a), **changes))
 
 
 def searching(**changes: object) -> AbstractContextManager:
-    return patch.object(automatic, "KEEP_ALL", automatic.KEEP_ALL._replace(**changes))
+    return patch.object(candidates, "KEEP_ALL", candidates.KEEP_ALL._replace(**changes))
 
 
 WITHOUT = {
@@ -59,6 +59,6 @@ if __name__ == "__main__":
         means = []
         for name in names:
             candidate = CANDIDATES[CHOSEN[name] ^ ("other" in title)]
-            with change(), patch.object(automatic, "CANDIDATES", [candidate]):
+            with change(), patch.object(candidates, "CANDIDATES", [candidate]):
                 means.append(np.mean([score(name, seed) for seed in SEEDS]))
         row(title, *(f"{mean:.2f}" for mean in means))

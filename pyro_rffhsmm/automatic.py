@@ -3,69 +3,24 @@
 import math
 import os
 import warnings
-from collections.abc import Iterator
-from contextlib import contextmanager
-from dataclasses import dataclass, replace
-from typing import Any, NamedTuple
+from typing import Any
 
 import torch
 from torch import Tensor
 
+from .candidates import Job
 from .distributions.checks import check_count
 from .distributions.frames import Frames
 from .durations import Bounds, Duration, complete_bounds, in_frames, propose_duration
-from .gibbs import BlockedGibbs
 from .infer.excerpt import gather_excerpt
 from .infer.program import isolated
-from .infer.search import Search
 from .infer.shards import Shards
-from .models import MotionModel
-from .preparation import Preparation, fit_regression, fit_scaling
+from .preparation import Preparation, fit_scaling
 from .recordings import Batch, NoteWarning, abridge, as_batch, as_known_labels, plural
 from .results import Result
 
 LONGEST_MEAN, LONGEST_MAX = 50, 150  # frames; longer durations are reached by averaging blocks
-FULL_COVARIANCE_CHANNELS = 32  # more channels than this get independent noise
-MOST_CLASSES = 30  # when their number is inferred
-KEEP_ALL = Search(price=-10.0)
-COUNT = Search(rounds=4)
-
-
-class Candidate(NamedTuple):
-    """One way to look at the recordings."""
-
-    description: str
-    on_changes: bool  # whether the model sees what the previous frame leaves unpredicted
-    class_price: float  # see Search.price
-
-    def model(self, num_classes: int, bounds: Bounds, data: Tensor, censored: str) -> MotionModel:
-        full = data.size(1) <= FULL_COVARIANCE_CHANNELS
-        model = MotionModel(
-            num_classes, *bounds, full_covariance=full, censored=censored, num_channels=data.size(1)
-        )
-        if not self.on_changes:
-            return model
-        frames = max(3.0, 0.07 * len(data) / num_classes)
-        return replace(model, template_scale=0.15, num_positions=16, noise_frames=frames)
-
-
-SHAPES = Candidate("shapes (each class follows its own template)", False, 0.012)
-RHYTHMS = Candidate("rhythms (each class changes from frame to frame in its own way)", True, 0.0)
-CANDIDATES = (SHAPES, RHYTHMS)
-
-
-class Trial(NamedTuple):
-    """A candidate fitted to an excerpt."""
-
-    candidate: Candidate
-    preparation: Preparation
-    result: Result
-    log_density: float  # for each value, in the same units for every candidate
-
-    @property
-    def disagreement(self) -> float:
-        distance = self.result.chain_distance
-        return float(distance.sum()) / max(1, len(distance) * (len(distance) - 1))
+LONGEST_RATIO = 4  # to the mean; the duration prior gives a longer segment no real chance
 
 
 def segment(
@@ -124,24 +79,11 @@ def segment(
     scaling = fit_scaling(batch, block, dtype, shards.total)
     notes += _dropped_channels(scaling)
     known, names = _known_in_blocks(labels, batch, block, shards)
-    settings = (
-        num_classes and int(num_classes),
-        bounds.in_blocks(block),
-        censored,
-        num_chains,
-        seed,
-        progress,
-        shards,
-    )
-    job = _Job(batch, scaling, known, *settings)
+    classes, bounds = None if num_classes is None else int(num_classes), bounds.in_blocks(block)
+    job = Job(batch, scaling, known, classes, bounds, censored, num_chains, seed, progress, shards)
 
-    with _quiet():
-        trials: list[Trial] = []
-        for candidate in CANDIDATES[: num_chains if num_chains == 1 else None]:  # see _choose
-            trials.append(job.try_out(candidate))
-            if trials[-1].result.interrupted:
-                break
-        chosen = trials[shards.gather(_choose(trials))[0]]
+    with warnings.catch_warnings(action="ignore", category=NoteWarning):  # given once, below
+        chosen, trials = job.compare()
         stopped = trials[-1].result.interrupted
         result = job.finish(chosen, 1 if stopped else num_sweeps, None if stopped else checkpoint)
     if stopped:
@@ -158,96 +100,6 @@ def segment(
     result.notes[:0] = notes
     result.class_names[: len(names)] = names
     return result
-
-
-@dataclass
-class _Job:
-    batch: Batch
-    scaling: Preparation
-    known: list[Tensor] | None
-    num_classes: int | None
-    bounds: Bounds
-    censored: str
-    num_chains: int
-    seed: int
-    progress: bool | None
-    shards: Shards
-
-    def try_out(self, candidate: Candidate) -> Trial:
-        """Search on an excerpt. Every rank gets the same excerpt, and repeats the work."""
-        preparation = self.scaling
-        if candidate.on_changes:
-            assert preparation.kept is not None
-            joint = len(preparation.kept) <= FULL_COVARIANCE_CHANNELS
-            preparation = fit_regression(preparation, self.batch, joint, self.shards.total)
-        data, lengths = preparation(self.batch)
-        frames = Frames(data, None if self.known is None else torch.cat(self.known).to(data.device))
-        with isolated(self.seed):
-            size = self.num_classes or 0, self.bounds.longest
-            excerpt = gather_excerpt(frames, lengths, self.shards, *size)
-        num_classes = self.num_classes or self._count_classes(candidate, *excerpt)
-        result = self._search(candidate, num_classes, self.num_chains, KEEP_ALL, *excerpt)
-        value = excerpt[0].value
-        total = float(result.log_likelihood[:, -1].max()) + preparation.log_jacobian(value)
-        return Trial(candidate, preparation, result, total / max(1, int((~value.isnan()).sum())))
-
-    def _count_classes(self, candidate: Candidate, frames: Frames, lengths: Tensor) -> int:
-        least = 1 if frames.labels is None else int(frames.labels.max()) + 1
-        most = max(least, min(MOST_CLASSES, math.ceil(len(frames.value) / self.bounds.mean)))
-        search = COUNT._replace(price=candidate.class_price)
-        result = self._search(candidate, most, 2, search, frames, lengths)
-        if result.interrupted:
-            raise KeyboardInterrupt
-        return max(least, len(result.summary()))
-
-    def _search(
-        self,
-        candidate: Candidate,
-        num_classes: int,
-        num_chains: int,
-        search: Search,
-        frames: Frames,
-        lengths: Tensor,
-    ) -> Result:
-        model = candidate.model(num_classes, self.bounds, frames.value, self.censored)
-        sampler = BlockedGibbs(
-            model, num_chains, self.seed, progress=self.shards.rank == 0 and self.progress
-        )
-        sampler._search = search._replace(smooth=not candidate.on_changes)
-        sizes = lengths.tolist()
-        labels = None if frames.labels is None else frames.labels.split(sizes)
-        return sampler.run(frames.value.split(sizes), 1, labels=labels, search=True)
-
-    def finish(self, trial: Trial, num_sweeps: int, checkpoint: Any) -> Result:
-        """Sample on all the data from where the search ended, and label it."""
-        model, (data, lengths) = trial.result.model, trial.preparation(self.batch)
-        assert model is not None
-        options: dict[str, Any] = {"progress": self.progress, "distributed": self.shards.size > 1}
-        result = BlockedGibbs(model, self.num_chains, self.seed, **options).run(
-            data.split(lengths.tolist()),
-            num_sweeps,
-            labels=self.known,
-            init={name: draws[:, -1] for name, draws in trial.result.samples.items()},
-            checkpoint=checkpoint,
-        )
-        return result._for_recordings(self.batch, trial.preparation)
-
-
-def _choose(trials: list[Trial]) -> int:
-    """Likelihood alone would always favour rhythms, which can use the previous frame. They are
-    chosen only if their chains also agree better, the sign of a model that fits one reading."""
-    if len(trials) == 1 or trials[1].result.interrupted:
-        return 0
-    shapes, rhythms = trials
-    steadier = rhythms.disagreement < min(0.75 * shapes.disagreement, shapes.disagreement - 0.05)
-    return int(steadier and rhythms.log_density > shapes.log_density + 0.09)
-
-
-@contextmanager
-def _quiet() -> Iterator[None]:
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore", NoteWarning)
-        yield
 
 
 def _bounds(
@@ -267,7 +119,9 @@ def _bounds(
             "Give mean_duration if you know better."
         )
     bounds = complete_bounds(shortest, mean, longest)
-    if None in given:
+    if bounds.longest > LONGEST_RATIO * mean:
+        bounds = bounds._replace(longest=math.ceil(LONGEST_RATIO * mean))
+    if None in given or bounds.longest != longest:
         notes.append(
             f"Segments last {bounds.shortest} to {bounds.longest} frames, typically {mean:g}."
         )

@@ -113,6 +113,8 @@ class BlockedGibbs:
         preparation = Preparation(batch.values[0].size(1), batch.channels, batch.values[0].dtype)
         program = Program(self.model, *preparation(batch))
         known, class_names = ([], []) if labels is None else as_known_labels(labels, batch)
+        if len({tuple(names) for names in self._shards.gather(class_names) if names}) > 1:
+            raise ValueError("The ranks' known labels have different names. Use class numbers.")
         watched = sys.stderr.isatty() or "ipykernel" in sys.modules
         bar = tqdm(
             total=num_sweeps + search * self._search.num_steps,

@@ -108,6 +108,7 @@ def test_predict_and_overwriting(fitted, tmp_path, capsys):
         ("fit FILE --min-duration 9 --max-duration 3", "above max_duration"),
         ("fit FILE --mean-duration long", "positive number"),
         ("fit FILE --classes -2", "num_classes"),
+        ("fit FILE --classes 9000000", "GB. Lower num_classes"),
         ("fit FILE --seed -2", "seed"),
         ("predict FILE FILE", "not a pyro_rffhsmm model"),
         ("predict MODEL FILE --ignore 手首 --ignore hint", "lacks 手首"),

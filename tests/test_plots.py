@@ -3,15 +3,15 @@ import pytest
 from matplotlib.colors import to_rgb
 from matplotlib.figure import Figure
 
-from pyro_rffhsmm import automatic, datasets, plots, segment
+from pyro_rffhsmm import candidates, datasets, plots, segment
 
 DATA = [table * 50 + 1000 for table in datasets.gestures(3, 10, num_classes=3)]
 
 
-@pytest.fixture(scope="module", params=automatic.CANDIDATES, ids=["shapes", "rhythms"])
+@pytest.fixture(scope="module", params=candidates.CANDIDATES, ids=["shapes", "rhythms"])
 def result(request):
     with pytest.MonkeyPatch.context() as patch:
-        patch.setattr(automatic, "CANDIDATES", [request.param])
+        patch.setattr(candidates, "CANDIDATES", [request.param])
         return segment(DATA, 3, mean_duration=20, num_chains=1, num_sweeps=2)
 
 

@@ -4,6 +4,7 @@ import os
 import re
 import warnings
 import zipfile
+from collections import Counter
 from collections.abc import Iterator, Sequence
 from pathlib import Path
 
@@ -52,9 +53,10 @@ def read(
     verbatim = {name_key(name) for name in (truth, recording) if name is not None} | RECORDING_NAMES
     notes: dict[str, list[str]] = {}
     files, seen = list(_files(paths, notes)), set()
+    uses = Counter(path.name for path in files)
     parts: list[tuple[str, Part]] = []
     for path in files:
-        title = path.name if sum(other.name == path.name for other in files) == 1 else str(path)
+        title = path.name if uses[path.name] == 1 else str(path)
         for key, table in _tables(path, encoding, decimal, verbatim):
             seen |= {name_key(column.name) for column in table.columns}
             for part in Assigner(path, table, roles).parts():

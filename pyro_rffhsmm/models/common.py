@@ -9,12 +9,14 @@ from torch import Tensor
 from torch.distributions import Distribution
 
 from ..distributions.checks import check_bounds, check_count
+from ..limits import require_bytes
 
 
 def check_settings(
     num_classes: int, min_duration: int, mean_duration: float, max_duration: int, censored: str
 ) -> None:
     check_count("num_classes", num_classes)
+    require_bytes({"num_classes": 100 * int(num_classes) ** 2})  # before any matrix is drawn
     check_bounds(min_duration, max_duration, censored)
     if not min_duration <= mean_duration <= max_duration:
         raise ValueError(

@@ -1,0 +1,27 @@
+"""Refuse at once what cannot fit in memory."""
+
+import os
+from contextlib import suppress
+from functools import cache
+from pathlib import Path
+
+
+@cache
+def available_bytes() -> float:
+    """The machine's memory, or its container's limit; infinite where neither can be read."""
+    limits = [float("inf")]
+    with suppress(AttributeError, OSError, ValueError):
+        limits.append(os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE"))
+    with suppress(OSError, ValueError):
+        limits.append(int(Path("/sys/fs/cgroup/memory.max").read_text()))
+    return min(limits)
+
+
+def require_bytes(needs: dict[str, float]) -> None:
+    """:param needs: estimates in bytes, each under the name of what would lower it."""
+    total, available = sum(needs.values()), available_bytes()
+    if total > available:
+        raise MemoryError(
+            f"This run needs about {total / 1e9:,.1f} GB and the machine has "
+            f"{available / 1e9:,.1f} GB. Lower {max(needs, key=needs.__getitem__)}."
+        )
