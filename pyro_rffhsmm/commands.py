@@ -132,11 +132,10 @@ def _fit(
 
 
 def _describe(result: Result, recordings: Recordings, scores: list[str], out: Path) -> None:
-    print("", result, *scores, sep="\n")
     picture = render(segmentation_figure(result, recordings))
     _write(out / "segmentation.png", picture)
     write_report(out / "report.html", result, recordings, picture, scores)
-    print(f"Wrote {', '.join(OUTPUTS)} to {out}")
+    print("", result, *scores, f"Wrote {', '.join(OUTPUTS)} to {out}", sep="\n")
 
 
 def _ignored(options: Namespace, also: str | None) -> list[str]:

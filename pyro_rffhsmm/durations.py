@@ -90,4 +90,4 @@ def propose_duration(data: Tensor, lengths: Tensor) -> int:
         peak = crossing + rise + int(later[rise : rise + crossing].argmax())
         repeats = later.max() > FAINT and peak > 3 * crossing
         guess = max(guess, peak if repeats else 4 * crossing)
-    return max(4, round(guess))
+    return max(4, round(min(guess, lags, len(data) / 10)))  # a slow drift is no motion

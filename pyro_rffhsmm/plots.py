@@ -49,6 +49,7 @@ def plot_segmentation(
     sequences: Any = None,
     truth: Any = None,
     probabilities: Any = None,
+    frames: tuple[int, int] | None = None,
     ax: Axes | None = None,
 ) -> Axes:
     """One recording's channels, each scaled to its range, above its class band.
@@ -56,18 +57,26 @@ def plot_segmentation(
     :param sequences: other recordings, to be shown with their predicted classes.
     :param truth: labels for each recording; each takes the colour of the class it matches.
     :param probabilities: from ``result.probabilities``, for a band that shows the uncertainty.
+    :param frames: the start and stop of the part to draw; by default all.
     """
     batch = result._recordings(sequences)
     if not 0 <= sequence < len(batch.values):
         raise ValueError(f"sequence must be from 0 to {len(batch.values) - 1}, not {sequence}.")
     table = result.segments if sequences is None else result.predict_segments(batch)
     labels = np.repeat(table["class"].to_numpy(), table["stop"] - table["start"])
-    value, first = batch.values[sequence].cpu().double().numpy(), sum(batch.lengths[:sequence])
+    begin, stop, _ = slice(*frames or (None,)).indices(batch.lengths[sequence])
+    if begin >= stop:
+        raise ValueError(
+            f"frames must overlap 0..{batch.lengths[sequence]}, and {frames} does not."
+        )
+    value = batch.values[sequence][begin:stop].cpu().double().numpy()
+    first = sum(batch.lengths[:sequence]) + begin
     size, count = value.shape
     ax = ax or _new_axes(12, 1.6 + min(7, 0.25 * count))
     fps = batch.fps or result._fps
     unit = 1 / fps if fps else 1
     zero = batch.times[sequence][0] if batch.times and batch.times[sequence][0] < 1e8 else 0
+    zero += begin * unit
     height = max(0.9, count / 14)
 
     _draw_signals(ax, value, zero, unit)
@@ -76,7 +85,7 @@ def plot_segmentation(
     columns = np.linspace(0, size - 1, min(size, 2 * _COLUMNS)).round().astype(int)
     bands = {"class": palette[shown[columns]][None]}
     if probabilities is not None:
-        cumulative = probabilities[sequence].classes.cpu().numpy()[columns].cumsum(1)
+        cumulative = probabilities[sequence].classes.cpu().numpy()[begin + columns].cumsum(1)
         levels = (np.arange(24) + 0.5)[:, None, None] / 24
         bands["probability"] = palette[(cumulative < levels).sum(2)]
     if truth is not None:
@@ -86,7 +95,8 @@ def plot_segmentation(
     for top, image in zip(tops, bands.values(), strict=True):
         extent = (zero, zero + size * unit, top - height, top)
         ax.imshow(image, aspect="auto", interpolation="nearest", extent=extent)
-    starts = table["start"][table["sequence"] == sequence].to_numpy()[1:]
+    starts = table["start"][table["sequence"] == sequence].to_numpy() - begin
+    starts = starts[(starts > 0) & (starts < size)]
     if len(starts) < 300:
         ax.vlines(zero + starts * unit, tops[0] - height, tops[0], color="white", linewidth=0.8)
         ax.vlines(zero + starts * unit, 0, count, color="0.88", linewidth=0.6, zorder=0)

@@ -18,6 +18,7 @@ from .recordings import Recordings
 from .results import Result
 
 MAX_RECORDINGS = 6  # drawn in a picture; the tables hold them all
+DETAIL_SEGMENTS = 30  # in the close-up of a long recording
 MAX_UNCERTAIN_FRAMES = 20_000  # beyond this a band of probabilities is slow, and too fine to read
 _STYLE = """
 body { font: 15px/1.5 system-ui, sans-serif; max-width: 1150px; margin: 2em auto; padding: 0 1em;
@@ -32,15 +33,21 @@ def segmentation_figure(result: Result, recordings: Recordings, new: bool = Fals
     """The first few recordings above their bands; with ``new``, their predicted classes."""
     count = min(len(recordings), MAX_RECORDINGS)
     height = 1.7 + min(7, 0.2 * recordings[0].shape[1])
-    figure = Figure(figsize=(12, count * height), layout="constrained")
+    panels: list[tuple[int, tuple[int, int] | None]] = [(index, None) for index in range(count)]
+    detail = round(DETAIL_SEGMENTS * (result.segments["stop"] - result.segments["start"]).mean())
+    if len(recordings[0]) > 3 * detail:  # too long for its segments to be seen
+        panels.insert(0, (0, (0, detail)))
+    figure = Figure(figsize=(12, len(panels) * height), layout="constrained")
     short = not new and sum(map(len, recordings)) <= MAX_UNCERTAIN_FRAMES
     options: dict[str, Any] = {"probabilities": result.probabilities() if short else None}
     if new:  # predict no more than is drawn
         options["sequences"] = result._recordings(recordings).head(count)
     if recordings.truth is not None:
         options["truth"] = recordings.truth[:count] if new else recordings.truth
-    for index, ax in enumerate(figure.subplots(count, squeeze=False)[:, 0]):
-        plots.plot_segmentation(result, index, ax=ax, **options)
+    for (index, frames), ax in zip(
+        panels, figure.subplots(len(panels), squeeze=False)[:, 0], strict=True
+    ):
+        plots.plot_segmentation(result, index, frames=frames, ax=ax, **options)
     return figure
 
 

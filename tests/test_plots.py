@@ -24,6 +24,12 @@ def test_bands_show_the_labels_and_truth_takes_their_colours(result):
     )
 
 
+def test_a_part_of_a_recording(result):
+    ax = plots.plot_segmentation(result, 1, frames=(40, 90), ax=Figure().subplots())
+    expected = [plots.class_color(label) for label in result.labels[1][40:90].tolist()]
+    assert ax.get_xlim() == (40, 90) and np.allclose(ax.images[0].get_array()[0], expected)
+
+
 def test_a_template_is_in_the_datas_units_and_its_band_holds_its_members(result):
     label = int(result.labels[0][0])
     template = plots.class_template(result, label)
