@@ -37,7 +37,6 @@ WITHOUT = {
     "annealing": lambda: searching(first_weight=1.0),
     "the lower weight after annealing": lambda: searching(last_weight=1.0),
     "split and merge": lambda: patch.object(search, "split", lambda e, rows, label, size: label),
-    "relabelling": lambda: patch.object(search, "relabel", lambda e, rows, label, prior: label),
     "shifting": lambda: searching(shifts=()),
     "the choice of model (the other one)": nullcontext,
 }

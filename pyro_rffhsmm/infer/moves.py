@@ -1,4 +1,4 @@
-"""Moves that regroup segments with their boundaries fixed. They only climb: warm-up uses them."""
+"""Moves of whole classes. They keep no posterior, so they only choose where a chain starts."""
 
 import math
 
@@ -23,18 +23,6 @@ def seed_classes(points: Tensor, size: int) -> Tensor:
         distance = (points - points[chosen]).square().sum(1)
         nearest, label = nearest.minimum(distance), label.masked_fill(distance < nearest, seed)
     return label
-
-
-def relabel(evidence: Evidence, rows: Tensor, label: Tensor, prior: Tensor) -> Tensor:
-    """Offer each segment the class that predicts it best when it is left out.
-
-    Only a random part moves at once, since segments that all move may merely swap places.
-
-    :param prior: (segments, C), the log weight of each class from all but the emissions.
-    """
-    size = prior.size(1)
-    gain = evidence.joining(rows, pool(rows, label, size), one_hot(label, size))
-    return (gain + prior).argmax(1).where(torch.rand_like(rows[:, 0]) < 0.7, label)
 
 
 def split(evidence: Evidence, rows: Tensor, label: Tensor, size: int) -> Tensor:

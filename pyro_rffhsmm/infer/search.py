@@ -18,7 +18,7 @@ from ..ops.segments import Segments
 from .conjugate import DirichletRows, dirichlet_evidence
 from .evidence import Evidence, nearest_conjugate
 from .excerpt import gather_excerpt
-from .moves import merge, pool, relabel, shift, split
+from .moves import merge, pool, shift, split
 from .program import Run
 from .sampler import Sampler, State
 from .shards import Shards
@@ -93,9 +93,6 @@ class Search(NamedTuple):
         rows = evidence.summarise(run, sampler.frames, sampler.lengths, segments)
         price *= _explained(evidence, rows, label, size)
         moved = merge(evidence, rows, split(evidence, rows, label, size), size, price)
-        used = rows.new_zeros(size).index_fill_(0, moved, 1.0).log().expand(len(rows), -1)
-        for _ in range(2):
-            moved = relabel(evidence, rows, moved, used)
         # Keep the classes' numbers where possible: priors and known labels may tell them apart.
         weight = rows[:, -1] + 1e-3
         if sampler.frames.labels is not None:
