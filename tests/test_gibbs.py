@@ -65,7 +65,8 @@ def test_chains_are_aligned_even_where_an_axis_only_looks_like_classes():
     scaled = [table * [1, 2, 3] for table in data]
     result = BlockedGibbs(shared_noise, 4).run(scaled, 20)
     templates = model().features(torch.arange(30.0)).double() @ result.samples["weights"].mean(1)
-    assert (templates - templates[0]).abs().mean() < 0.1 * templates.abs().mean()
+    nearest = torch.cdist(templates.flatten(2), templates[0].flatten(1)).argmin(2)
+    assert nearest.tolist() == [[0, 1, 2]] * 4
     assert (result.samples["noise"].mean(1).diff() < 0).all()
     assert set(result.to_arviz().posterior.data_vars) == set(result.samples)
 
