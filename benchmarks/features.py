@@ -34,12 +34,12 @@ def dense_predictive(update: object, run: Run, statistics: Statistics) -> Gaussi
     return Gaussian(mean, torch.stack(variances).reciprocal()[..., None].expand_as(mean), False)
 
 
-def measure(name: str, features: list, schedule: str) -> None:
+def measure(name: str, features: list, schedule: str, chains: int = 10) -> None:
     data, truth, scores = paper_data(10), datasets.cmu14().truth * 10, []
     began = time.perf_counter()
     for seed, basis in enumerate(features):
         model = RFFHSMM(*SETTINGS["cmu14"], features=basis)
-        result = BlockedGibbs(model, 10, seed, schedule=schedule, progress=False).run(data, 5)
+        result = BlockedGibbs(model, chains, seed, schedule=schedule, progress=False).run(data, 5)
         scores.append(normalized_hamming_distance(result.labels, truth))
     taken = (time.perf_counter() - began) / len(features)
     row(
@@ -57,6 +57,7 @@ if __name__ == "__main__":
         measure(f"{count} random features", bases, "batched")
     exact = [ExactFeatures(LENGTHSCALE)] * len(SEEDS)
     measure("exact GP", exact, "batched")
-    measure("exact GP, one seed", exact[:1], "paper")
+    measure("exact GP", exact, "paper")
+    measure("exact GP, one chain", exact[:1], "paper", 1)
     with patch.object(paper, "predictive_emission", dense_predictive):
-        measure("exact GP, N by N, one seed", exact[:1], "paper")
+        measure("exact GP, N by N, one chain", exact[:1], "paper", 1)
