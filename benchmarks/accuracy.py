@@ -9,7 +9,7 @@ from common import SEEDS, SETTINGS, benchmark_set, header, row, standardised
 
 from pyro_rffhsmm import RFFHSMM, BlockedGibbs, segment
 from pyro_rffhsmm.metrics import boundary_scores, normalized_hamming_distance
-from pyro_rffhsmm.recordings import Recordings
+from pyro_rffhsmm.signals.recordings import Recordings
 
 
 def default(data: Recordings, settings: tuple, seed: int) -> list:

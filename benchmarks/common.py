@@ -13,7 +13,7 @@ import numpy as np
 import torch
 
 from pyro_rffhsmm import RFFHSMM, BlockedGibbs, datasets, read
-from pyro_rffhsmm.recordings import Recordings
+from pyro_rffhsmm.signals.recordings import Recordings
 
 warnings.filterwarnings("ignore", "The chains disagree")
 logging.getLogger("hmmlearn").setLevel(logging.ERROR)

@@ -9,16 +9,16 @@ from common import SEEDS, SETTINGS, header, paper_data, row
 
 from pyro_rffhsmm import RFFHSMM, BlockedGibbs, ExactFeatures, RandomFourierFeatures, datasets
 from pyro_rffhsmm.distributions.gaussian import Gaussian
-from pyro_rffhsmm.infer import paper
-from pyro_rffhsmm.infer.program import Run
-from pyro_rffhsmm.infer.statistics import Statistics
 from pyro_rffhsmm.metrics import normalized_hamming_distance
+from pyro_rffhsmm.sweep import paper
+from pyro_rffhsmm.sweep.statistics import Statistics
+from pyro_rffhsmm.sweep.tracing.program import Execution
 
 LENGTHSCALE, PRECISION = 4.0, 10.0
 KERNEL = ExactFeatures(LENGTHSCALE).covariance(torch.arange(30.0))
 
 
-def dense_predictive(update: object, run: Run, statistics: Statistics) -> Gaussian:
+def dense_predictive(update: object, run: Execution, statistics: Statistics) -> Gaussian:
     """GP-HSMM's predictive, through a kernel matrix with a row for each of a class's frames."""
     counts, totals, _ = statistics.moments()
     means, variances = [], []

@@ -12,31 +12,33 @@ from unittest.mock import patch
 import numpy as np
 from common import SETTINGS, benchmark_set, header, row
 
-from pyro_rffhsmm import candidates, datasets, segment
-from pyro_rffhsmm.infer import search
+from pyro_rffhsmm import datasets, segment
+from pyro_rffhsmm.auto import job
+from pyro_rffhsmm.auto.candidates import Candidate
+from pyro_rffhsmm.infer.search import schedule
 from pyro_rffhsmm.metrics import normalized_hamming_distance
 
 SEEDS = range(8)
 CHOSEN = {"cmu14": 1, "mocap6": 1, "characters": 0, "openpack": 0, "gestures": 0}
-BUILD, CANDIDATES = candidates.Candidate.model, candidates.CANDIDATES
+BUILD, CANDIDATES = Candidate.model, job.CANDIDATES
 
 
 def model(**changes: object) -> AbstractContextManager:
-    return patch.object(candidates.Candidate, "model", lambda *a: replace(BUILD(*a), **changes))
+    return patch.object(Candidate, "model", lambda *a: replace(BUILD(*a), **changes))
 
 
 def searching(**changes: object) -> AbstractContextManager:
-    return patch.object(candidates, "KEEP_ALL", candidates.KEEP_ALL._replace(**changes))
+    return patch.object(job, "KEEP_ALL", job.KEEP_ALL._replace(**changes))
 
 
 WITHOUT = {
     "nothing": nullcontext,
     "stretching": lambda: model(stretch=False),
     "covariance across channels": lambda: model(full_covariance=False),
-    "smoothing": lambda: patch.object(search, "_smoothed", lambda frames: frames),
+    "smoothing": lambda: patch.object(schedule, "_smoothed", lambda frames: frames),
     "annealing": lambda: searching(first_weight=1.0),
     "the lower weight after annealing": lambda: searching(last_weight=1.0),
-    "split and merge": lambda: patch.object(search, "split", lambda e, rows, label, size: label),
+    "split and merge": lambda: patch.object(schedule, "split_classes", lambda *given: given[2]),
     "shifting": lambda: searching(shifts=()),
     "the choice of model (the other one)": nullcontext,
 }
@@ -58,6 +60,6 @@ if __name__ == "__main__":
         means = []
         for name in names:
             candidate = CANDIDATES[CHOSEN[name] ^ ("other" in title)]
-            with change(), patch.object(candidates, "CANDIDATES", [candidate]):
+            with change(), patch.object(job, "CANDIDATES", [candidate]):
                 means.append(np.mean([score(name, seed) for seed in SEEDS]))
         row(title, *(f"{mean:.2f}" for mean in means))

@@ -3,13 +3,21 @@
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
+from ._moved import OLD_MODULES
+
 if TYPE_CHECKING:
-    from .automatic import segment
+    from .auto import segment
     from .distributions import HiddenSemiMarkov, LinearGaussian
-    from .features import ExactFeatures, RandomFourierFeatures
     from .files import read
-    from .gibbs import BlockedGibbs
-    from .models import RFFHSMM, MotionModel, hierarchical_transitions, sticky_prior
+    from .infer import BlockedGibbs
+    from .models import (
+        RFFHSMM,
+        ExactFeatures,
+        MotionModel,
+        RandomFourierFeatures,
+        hierarchical_transitions,
+        sticky_prior,
+    )
     from .results import Result, load
 
 __version__ = "0.1.0"
@@ -30,20 +38,20 @@ __all__ = [
 ]
 
 # Names are imported on first use, so that the command line can answer before torch has loaded.
-_MODULES = ("distributions", "features", "models", "results", "gibbs", "automatic", "files")
-_SUBMODULES = ("datasets", "metrics", "plots")
+_FOLDERS = ("distributions", "models", "results", "infer", "auto", "files")
+_MODULES = ("datasets", "metrics", "plots")
 
 
 def __getattr__(name: str) -> Any:
-    if name in _SUBMODULES:
+    if name in _MODULES or name in OLD_MODULES:
         return import_module(f".{name}", __name__)
     if name in __all__:
-        for module in _MODULES:
-            found = getattr(import_module(f".{module}", __name__), name, None)
-            if found is not None:
-                return found
+        for folder in _FOLDERS:
+            module = import_module(f".{folder}", __name__)
+            if name in module.__all__:
+                return getattr(module, name)
     raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
 
 
 def __dir__() -> list[str]:
-    return sorted([*__all__, *_SUBMODULES])
+    return sorted([*__all__, *_MODULES])

@@ -17,8 +17,8 @@ import numpy as np
 import pandas as pd
 from scipy.io import loadmat
 
-from .archive import replacing
-from .recordings import Recordings
+from pyro_rffhsmm.signals.recordings import Recordings
+from pyro_rffhsmm.util.archive import replacing
 
 __all__ = ["DataUnavailable", "cmu14", "gestures", "mocap6"]
 
@@ -45,15 +45,15 @@ class DataUnavailable(OSError):
 def cmu14() -> Recordings:
     """The paper's trials 14_06, 14_14 and 14_20: 490 frames at 4 fps, 8 channels, 11 motions."""
     trials = ["14_06", "14_14", "14_20"]
-    files = _fetch(
-        [*(f"data{n:03d}.txt" for n in range(3)), *(f"{t}.txt" for t in trials), "mocap6.mat"]
-    )
+    value_files = [f"data{index:03d}.txt" for index in range(len(trials))]
+    files = _fetch([*value_files, *(f"{trial}.txt" for trial in trials), "mocap6.mat"])
     actions = _strings(loadmat(files[-1], squeeze_me=True)["ActionNames"])
     channels = [f"{limb}_{axis}" for limb in ("lhand", "rhand", "lfoot", "rfoot") for axis in "xy"]
     signals, truth = [], []
     for values, labels in zip(files[:3], files[3:6], strict=True):
         signals.append(pd.DataFrame(np.loadtxt(values), columns=channels))
         numbers = np.loadtxt(labels, dtype=int)  # at 10 fps, counted from 1
+        # A row is every 30th frame of the 120 fps original, and a label every 12th.
         index = np.minimum(30 * np.arange(len(signals[-1])) // 12, len(numbers) - 1)
         truth.append(actions[numbers[index] - 1])
     return Recordings(signals, trials, fps=4.0, truth=truth)

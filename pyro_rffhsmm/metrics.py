@@ -5,6 +5,9 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 from scipy.optimize import linear_sum_assignment
+from torch import Tensor
+
+from pyro_rffhsmm.signals.labels import Labelling
 
 __all__ = ["BoundaryScores", "boundary_scores", "normalized_hamming_distance"]
 
@@ -15,7 +18,7 @@ class BoundaryScores(NamedTuple):
     f1: float
 
 
-def normalized_hamming_distance(labels: Any, truth: Any) -> float:
+def normalized_hamming_distance(labels: Labelling, truth: Labelling) -> float:
     """The share of frames that disagree, once classes are matched one to one to agree most.
 
     Each argument is one label a frame, for one recording or in a list for several. Labels may be
@@ -25,12 +28,12 @@ def normalized_hamming_distance(labels: Any, truth: Any) -> float:
     found, wanted = found[wanted >= 0], wanted[wanted >= 0]
     if not len(wanted):
         raise ValueError("No frame has a true label, so there is nothing to score against.")
-    table = np.zeros((found.max() + 2, wanted.max() + 1))
+    table = np.zeros((found.max() + 2, wanted.max() + 1))  # the last row is for no label: -1
     np.add.at(table, (found, wanted), found >= 0)
     return float(1 - table[linear_sum_assignment(table, maximize=True)].sum() / len(wanted))
 
 
-def boundary_scores(labels: Any, truth: Any, tolerance: int = 2) -> BoundaryScores:
+def boundary_scores(labels: Labelling, truth: Labelling, tolerance: int = 2) -> BoundaryScores:
     """Match changes of label one to one, within ``tolerance`` frames, pooled over recordings.
 
     Precision is 1 when no change is claimed, and recall is 1 when there is none to find.
@@ -40,32 +43,36 @@ def boundary_scores(labels: Any, truth: Any, tolerance: int = 2) -> BoundaryScor
     hits = claimed = actual = 0
     for pair in zip(*_paired(labels, truth), strict=True):
         found, wanted = (np.flatnonzero(np.diff(pd.factorize(part)[0])).tolist() for part in pair)
-        claimed, actual, index = claimed + len(found), actual + len(wanted), 0
-        for time in found:  # on a line, taking the earliest free partner matches the most
-            while index < len(wanted) and wanted[index] < time - tolerance:
-                index += 1
-            if index < len(wanted) and wanted[index] <= time + tolerance:
-                hits, index = hits + 1, index + 1
-    precision, recall = (hits / total if total else 1.0 for total in (claimed, actual))
+        hits += _count_matches(found, wanted, tolerance)
+        claimed += len(found)
+        actual += len(wanted)
     return BoundaryScores(
-        precision, recall, 2 * hits / (claimed + actual) if claimed + actual else 1.0
+        precision=hits / claimed if claimed else 1.0,
+        recall=hits / actual if actual else 1.0,
+        f1=2 * hits / (claimed + actual) if claimed + actual else 1.0,
     )
 
 
-def match_classes(agreement: np.ndarray) -> np.ndarray:
-    """For each row of a square table, the column that it gets in the best one-to-one matching."""
-    return linear_sum_assignment(agreement, maximize=True)[1]
+def _count_matches(found: list[int], wanted: list[int], tolerance: int) -> int:
+    """On a line, giving each time its earliest free partner matches the most."""
+    hits = index = 0
+    for time in found:
+        while index < len(wanted) and wanted[index] < time - tolerance:
+            index += 1
+        if index < len(wanted) and wanted[index] <= time + tolerance:
+            hits, index = hits + 1, index + 1
+    return hits
 
 
 def _recordings(labels: Any) -> list[np.ndarray]:
     nested = isinstance(labels, list | tuple) and len(labels) and np.ndim(labels[0]) > 0
-    parts = [
-        part.cpu() if hasattr(part, "cpu") else part for part in (labels if nested else [labels])
-    ]
+    parts = labels if nested else [labels]
+    parts = [part.cpu() if isinstance(part, Tensor) else part for part in parts]
+    # Through a Series, a list that mixes numbers and text keeps both.
     return [np.asarray(pd.Series(part) if isinstance(part, list) else part) for part in parts]
 
 
-def _paired(labels: Any, truth: Any) -> tuple[list[np.ndarray], list[np.ndarray]]:
+def _paired(labels: Labelling, truth: Labelling) -> tuple[list[np.ndarray], list[np.ndarray]]:
     found, wanted = _recordings(labels), _recordings(truth)
     if len(found) != len(wanted):
         raise ValueError(

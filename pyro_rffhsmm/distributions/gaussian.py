@@ -1,15 +1,14 @@
 """Recognise Gaussian emissions, whichever class states them, and work with their missing values."""
 
 from collections.abc import Iterator
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
-import pyro.distributions as dist
 import torch
-from pyro.distributions.torch_distribution import ExpandedDistribution
 from torch import Tensor
-from torch.distributions import Distribution, Independent
+from torch.distributions import Distribution
 
-from .linear_gaussian import LinearGaussian
+from pyro_rffhsmm.distributions.families import is_family, unwrap
+from pyro_rffhsmm.distributions.linear_gaussian import LinearGaussian
 
 
 class Gaussian(NamedTuple):
@@ -20,19 +19,8 @@ class Gaussian(NamedTuple):
     full: bool
 
 
-def unwrap(distribution: Any) -> Any:
-    """Strip the wrappers that only change a distribution's shape."""
-    while isinstance(distribution, Independent | ExpandedDistribution):
-        distribution = distribution.base_dist
-    return distribution
-
-
-def is_family(distribution: Distribution, name: str) -> bool:
-    """Whether this is exactly torch's or Pyro's class of that name. A subclass may differ."""
-    return type(unwrap(distribution)) in (getattr(dist, name), getattr(torch.distributions, name))
-
-
 def as_gaussian(emission: Distribution) -> Gaussian | None:
+    """None unless it is Gaussian, with any correlations the same at every position."""
     base, shape = unwrap(emission), emission.batch_shape + emission.event_shape
     matrix_shape = (*shape[:-2], shape[-1], shape[-1])
     if type(base) is LinearGaussian:
@@ -45,7 +33,7 @@ def as_gaussian(emission: Distribution) -> Gaussian | None:
         precision = base.scale.double().pow(-2)
         return Gaussian(base.loc.double().expand(shape), precision.expand(shape), False)
     if is_family(base, "MultivariateNormal"):
-        root = base._unbroadcasted_scale_tril.double()
+        root = base._unbroadcasted_scale_tril.double()  # noqa: SLF001 (shows what is shared)
         if root.dim() == 2 or root.size(-3) == 1:  # the same at every position
             precision = torch.cholesky_inverse(root if root.dim() == 2 else root.squeeze(-3))
             return Gaussian(base.loc.double().expand(shape), precision.expand(matrix_shape), True)
@@ -54,10 +42,8 @@ def as_gaussian(emission: Distribution) -> Gaussian | None:
 
 def gap_patterns(seen: Tensor) -> Iterator[tuple[Tensor, Tensor]]:
     """For each way in which frames are partly missing: their indices, and the channels seen."""
-    partial = (seen.any(1) & ~seen.all(1)).nonzero()[:, 0]
-    if len(partial):
-        patterns, which, counts = seen[partial].unique(
-            dim=0, return_inverse=True, return_counts=True
-        )
-        frames = partial[which.argsort(stable=True)].split(counts.tolist())
+    gappy = (seen.any(1) & ~seen.all(1)).nonzero()[:, 0]
+    if len(gappy):
+        patterns, which, counts = seen[gappy].unique(dim=0, return_inverse=True, return_counts=True)
+        frames = gappy[which.argsort(stable=True)].split(counts.tolist())
         yield from zip(frames, patterns, strict=True)

@@ -1,6 +1,7 @@
 """Gaussian noise around templates that are linear in their weights."""
 
 import math
+from collections.abc import Sequence
 from typing import Any
 
 import torch
@@ -67,10 +68,10 @@ class LinearGaussian(TorchDistribution):
         elif not (self.precision > 0).all():
             raise ValueError("precision must be positive; give it a prior on positive numbers.")
 
-    def expand(self, batch_shape: Any, _instance: Any = None) -> "LinearGaussian":
+    def expand(self, batch_shape: Sequence[int], _instance: Any = None) -> "LinearGaussian":
         new = self._get_checked_instance(LinearGaussian, _instance)
         new.__dict__.update(self.__dict__)
-        new._batch_shape = torch.broadcast_shapes(batch_shape, self.batch_shape)
+        new._batch_shape = torch.broadcast_shapes(batch_shape, self.batch_shape)  # noqa: SLF001
         return new
 
     @property
@@ -92,7 +93,7 @@ class LinearGaussian(TorchDistribution):
             return torch.linalg.cholesky(self.precision.to(dtype)).unsqueeze(-3)
         return torch.atleast_1d(self.precision).to(dtype).sqrt().unsqueeze(-2)
 
-    def rsample(self, sample_shape: Any = ()) -> Tensor:
+    def rsample(self, sample_shape: Sequence[int] = ()) -> Tensor:
         mean = self.mean
         noise = mean.new_empty(self.shape(torch.Size(sample_shape))).normal_()
         root = self._precision_root(mean.dtype)

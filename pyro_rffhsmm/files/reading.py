@@ -1,29 +1,29 @@
 """From paths to :class:`Recordings`."""
 
-import os
-import re
-import warnings
-import zipfile
 from collections import Counter
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from pathlib import Path
 
-import numpy as np
 import pandas as pd
 
-from ..recordings import NoteWarning, Recordings, abridge, match_columns, name_key
-from .columns import RECORDING_NAMES, Assigner, Part, Roles
-from .text import Column, Table, read_text
-
-SUFFIXES = (".csv", ".tsv", ".txt", ".dat", ".npy", ".npz")
-PathLike = str | os.PathLike[str]
+from pyro_rffhsmm.files.clocks import frame_rate
+from pyro_rffhsmm.files.formats import read_tables
+from pyro_rffhsmm.files.listing import list_files
+from pyro_rffhsmm.files.roles import Assigner, FileRecording
+from pyro_rffhsmm.files.table import ReadOptions
+from pyro_rffhsmm.signals.channels import match_columns, name_key
+from pyro_rffhsmm.signals.recordings import Recordings
+from pyro_rffhsmm.util.archive import FilePath
+from pyro_rffhsmm.util.checks import check_fps
+from pyro_rffhsmm.util.notes import abridge, warn_of
 
 
 def read(
-    paths: PathLike | Sequence[PathLike],
+    paths: FilePath | Sequence[FilePath],
     *,
     ignore: str | Sequence[str] = (),
     truth: str | None = None,
+    known: str | None = None,
     time: str | None = None,
     recording: str | None = None,
     fps: float | None = None,
@@ -37,6 +37,7 @@ def read(
 
     :param ignore: columns to leave out.
     :param truth: a column of labels, kept as ``.truth`` for scoring and never fitted.
+    :param known: a column of labels for some frames, kept as ``.known`` to pass as ``labels``.
     :param time: the column of times, if its name does not show it.
     :param recording: in one long table, the column that names each row's recording.
     :param fps: frames a second, in place of a time column.
@@ -44,139 +45,80 @@ def read(
     :param decimal: ``"."`` or ``","``, where the numbers leave it open.
     :param min_confidence: DeepLabCut points of lower likelihood are missing.
     """
-    if fps is not None and not 0 < fps < np.inf:
-        raise ValueError(f"fps must be a positive number, not {fps}.")
+    check_fps(fps)
     if decimal not in (None, ".", ","):
         raise ValueError(f'decimal must be "." or ",", not {decimal!r}.')
-    ignore = (ignore,) if isinstance(ignore, str | int) else tuple(ignore)
-    roles = Roles(ignore, truth, time, recording, min_confidence)
-    verbatim = {name_key(name) for name in (truth, recording) if name is not None} | RECORDING_NAMES
-    notes: dict[str, list[str]] = {}
-    files, seen = list(_files(paths, notes)), set()
+    options = ReadOptions(
+        ignore=(ignore,) if isinstance(ignore, str | int) else tuple(ignore),
+        truth=truth,
+        known=known,
+        time=time,
+        recording=recording,
+        encoding=encoding,
+        decimal=decimal,
+        min_confidence=min_confidence,
+    )
+    files, notes = list_files(paths)
+    names, found, file_notes = _read_files(files, options)
+    notes += file_notes
+    signals = _same_channels(names, [own.signals for own in found])
+
+    times = [own.times for own in found if own.times is not None]
+    timed = fps is None and len(times) == len(found)
+    if timed:
+        fps = frame_rate(names, times, notes)
+    warn_of(note.replace("Warning: ", "") for note in notes if "Warning: " in note)
+    return Recordings(
+        signals,
+        names,
+        times=times if timed and fps else None,
+        fps=fps,
+        truth=[own.truth for own in found if own.truth is not None] or None,
+        notes=notes,
+        known=[own.known for own in found if own.known is not None] or None,
+    )
+
+
+def _read_files(
+    files: list[Path], options: ReadOptions
+) -> tuple[list[str], list[FileRecording], list[str]]:
+    """Every recording's name and content, and the notes on the files."""
+    names, found, columns = [], [], set()
+    noted: dict[str, list[str]] = {}  # the files that each note is about
     uses = Counter(path.name for path in files)
-    parts: list[tuple[str, Part]] = []
     for path in files:
         title = path.name if uses[path.name] == 1 else str(path)
-        for key, table in _tables(path, encoding, decimal, verbatim):
-            seen |= {name_key(column.name) for column in table.columns}
-            for part in Assigner(path, table, roles).parts():
-                parts.append((":".join(filter(None, [title, key, part.name])), part))
+        for table in read_tables(path, options):
+            columns |= {name_key(column.name) for column in table.columns}
+            for recording in Assigner(path, table, options).recordings():
+                names.append(":".join(filter(None, [title, table.name, recording.name])))
+                found.append(recording)
             for note in table.notes:
-                notes.setdefault(note, []).append(title)
-    for name in (name for name in ignore if name_key(name) not in seen):
+                noted.setdefault(note, []).append(title)
+    if absent := [name for name in options.ignore if name_key(name) not in columns]:
         raise ValueError(
-            f"No file has a column {name!r} to ignore. There are: {abridge(sorted(seen), 20)}."
+            f"No file has a column {absent[0]!r} to ignore. "
+            f"There are: {abridge(sorted(columns), 20)}."
         )
-
-    names, signals = [name for name, _ in parts], _same_channels(parts)
-    times = [part.times for _, part in parts if part.times is not None]
-    lines = [
-        note if len(set(where)) == len(files) or not where else f"{abridge(where, 3)}: {note}"
-        for note, where in notes.items()
+    notes = [
+        note if len(set(titles)) == len(files) else f"{abridge(titles, 3)}: {note}"
+        for note, titles in noted.items()
     ]
-    timed = fps is None and len(times) == len(parts)
-    fps = _frame_rate(names, times, lines) if timed else fps
-    for line in (line for line in lines if "Warning: " in line):
-        warnings.warn(line.replace("Warning: ", ""), NoteWarning, stacklevel=2)
-    labels = [part.truth for _, part in parts if part.truth is not None]
-    return Recordings(signals, names, times if timed and fps else None, fps, labels or None, lines)
+    return names, found, notes
 
 
-def list_files(paths: Sequence[PathLike]) -> list[Path]:
-    """The files that :func:`read` would read, in its order."""
-    return list(_files(paths, {}))
-
-
-def _files(paths: PathLike | Sequence[PathLike], notes: dict[str, list[str]]) -> Iterator[Path]:
-    given = [paths] if isinstance(paths, str | os.PathLike) else list(paths)
-    if not given:
-        raise ValueError("There are no files to read. Give at least one file or folder.")
-    for path in map(Path, given):
-        if not path.exists():
-            raise FileNotFoundError(f"{path} does not exist. Check the path.")
-        if not path.is_dir():
-            yield path
-            continue
-        entries = sorted((e for e in path.iterdir() if e.name[0] not in ".~"), key=_natural_order)
-        tables = [
-            entry
-            for entry in entries
-            if entry.is_file()
-            and entry.suffix.lower() in SUFFIXES
-            and not re.match("readme|licen[cs]e", entry.name.lower())
-        ]
-        if not tables:
-            raise ValueError(f"{path} holds no {', '.join(SUFFIXES)} file. Check the folder.")
-        if others := [entry.name for entry in entries if entry not in tables]:
-            notes[f"Did not read {abridge(others)} in {path}."] = []
-        yield from tables
-
-
-def _natural_order(path: Path) -> list[str]:
-    return [
-        part.zfill(20) if part.isdigit() else part for part in re.split(r"(\d+)", path.name.lower())
-    ]
-
-
-def _tables(
-    path: Path, encoding: str | None, decimal: str | None, verbatim: set[str]
-) -> Iterator[tuple[str | None, Table]]:
-    if path.suffix.lower() not in (".npy", ".npz"):
-        yield None, read_text(path, encoding, decimal, verbatim)
-        return
-    try:
-        with path.open("rb") as file:
-            loaded = np.load(file, allow_pickle=False)
-            arrays = {"": loaded} if isinstance(loaded, np.ndarray) else dict(loaded)
-    except (ValueError, EOFError, zipfile.BadZipFile) as error:
-        raise ValueError(
-            f"{path} is not a NumPy file of plain arrays ({error}). Save it again."
-        ) from None
-    if not arrays:
-        raise ValueError(f"{path} holds no arrays. Save the recordings in it again.")
-    for key, array in arrays.items():
-        if array.dtype.kind not in "fiub" or not 1 <= array.ndim <= 3 or not array.size:
-            raise ValueError(
-                f"{path} {key} is {array.dtype} of shape {array.shape}. Save only recordings in "
-                "it, each as numbers of shape (frames, channels)."
-            )
-        for index, matrix in enumerate(array if array.ndim == 3 else [array]):
-            rows = matrix.reshape(len(matrix), -1).astype(float).T
-            columns = [
-                Column(str(n), row, {}, np.zeros(len(row), bool)) for n, row in enumerate(rows)
-            ]
-            yield f"{key}[{index}]" if array.ndim == 3 else key, Table(columns, False, None, [])
-
-
-def _same_channels(parts: list[tuple[str, Part]]) -> list[pd.DataFrame]:
-    tables = [part.signals for _, part in parts]
-    model = next((t for t in tables if not isinstance(t.columns, pd.RangeIndex)), tables[0])
-    for index, ((name, _), table) in enumerate(zip(parts, tables, strict=True)):
+def _same_channels(names: list[str], tables: list[pd.DataFrame]) -> list[pd.DataFrame]:
+    """Every table with the columns of the first that names its own."""
+    named = [table for table in tables if not isinstance(table.columns, pd.RangeIndex)]
+    channels, matched = (named or tables)[0].columns, []
+    for name, table in zip(names, tables, strict=True):
         if not isinstance(table.columns, pd.RangeIndex):
-            tables[index] = match_columns(table, list(model.columns), name)
-        elif table.shape[1] == model.shape[1]:
-            tables[index] = table.set_axis(model.columns, axis=1)
+            matched.append(match_columns(table, list(channels), name))
+        elif table.shape[1] == len(channels):
+            matched.append(table.set_axis(channels, axis=1))
         else:
             raise ValueError(
-                f"{name} has {table.shape[1]} channels where others have {model.shape[1]}. "
+                f"{name} has {table.shape[1]} channels where others have {len(channels)}. "
                 "Give every recording the same columns."
             )
-    return tables
-
-
-def _frame_rate(names: list[str], times: list[np.ndarray], notes: list[str]) -> float | None:
-    steps = np.concatenate([np.diff(part) for part in times])
-    if not steps.any():
-        return None
-    usual = np.median(steps) or steps.mean()
-    regular = steps[np.abs(steps - usual) <= usual / 2]
-    step = float(regular.mean() if len(regular) else usual)  # the mean evens out rounded times
-    for name, part in zip(names, times, strict=True):
-        uneven = np.flatnonzero(np.abs(np.diff(part) - step) > step / 4)
-        if len(uneven):
-            notes.append(
-                f"Warning: {name} is unevenly sampled: {len(uneven)} steps are far from "
-                f"{step:.4g} s, the first after frame {uneven[0]}. "
-                "Frames are taken as evenly spaced."
-            )
-    return 1 / step
+    return matched

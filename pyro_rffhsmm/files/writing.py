@@ -5,17 +5,16 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 
-from ..archive import replacing
+from pyro_rffhsmm.util.archive import replacing
 
 
 def frame_labels(segments: pd.DataFrame) -> pd.DataFrame:
     """A row for each frame: sequence, frame, class, and whether it is its segment's last."""
-    frames = segments.iloc[
-        np.repeat(np.arange(len(segments)), segments["stop"] - segments["start"])
-    ]
-    frames = frames[["sequence", "stop", "class"]].reset_index(drop=True)
+    owner = np.repeat(np.arange(len(segments)), segments["stop"] - segments["start"])
+    frames = segments.iloc[owner][["sequence", "stop", "class"]].reset_index(drop=True)
     frames.insert(1, "frame", frames.groupby("sequence").cumcount())
-    return frames.assign(last=(frames["frame"] == frames.pop("stop") - 1).astype(int))
+    stop = frames.pop("stop")
+    return frames.assign(last=(frames["frame"] == stop - 1).astype(int))
 
 
 def write_tables(folder: Path, segments: pd.DataFrame, names: list[str], segm: bool) -> None:
@@ -31,6 +30,7 @@ def write_tables(folder: Path, segments: pd.DataFrame, names: list[str], segm: b
         # Excel reads UTF-8 only after a byte-order mark, which plain ASCII is better without.
         text = table.to_csv(index=False, lineterminator="\n", float_format="%.6f")
         path.write_text(text, encoding="utf-8" if text.isascii() else "utf-8-sig", errors="replace")
-    for sequence, rows in frames.groupby("sequence") if segm else ():
-        with replacing(folder / f"segm{sequence:03d}.txt") as path:
-            rows[["class", "last"]].to_csv(path, sep=" ", header=False, index=False)
+    if segm:
+        for sequence, rows in frames.groupby("sequence"):
+            with replacing(folder / f"segm{sequence:03d}.txt") as path:
+                rows[["class", "last"]].to_csv(path, sep=" ", header=False, index=False)

@@ -1,1 +1,5 @@
-"""The blocked Gibbs sampler's parts. They know the distributions, and no particular model."""
+"""A whole run: a start, sweeps, checkpoints, and the chains' draws brought together."""
+
+from .gibbs import BlockedGibbs
+
+__all__ = ["BlockedGibbs"]

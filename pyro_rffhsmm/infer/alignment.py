@@ -6,21 +6,25 @@ from collections.abc import Iterator
 import torch
 from torch import Tensor
 
-from ..distributions.hsmm import add_diagonal, off_diagonal
-from ..metrics import match_classes
-from ..ops.segments import Segments
-from .plan import log_joint
-from .program import Values
-from .sampler import Sampler, State
-from .statistics import collect
+from pyro_rffhsmm.distributions.diagonal import add_diagonal, drop_diagonal
+from pyro_rffhsmm.ops.segments import Segments
+from pyro_rffhsmm.sweep.likelihood import log_joint
+from pyro_rffhsmm.sweep.sampler import Sampler, State
+from pyro_rffhsmm.sweep.statistics import collect, total_statistics
+from pyro_rffhsmm.sweep.tracing.program import Values
+from pyro_rffhsmm.util.matching import match_classes
 
 Axes = dict[str, tuple[int, ...]]  # each site's class axes, counted from the right
 WITHOUT_DIAGONAL = (0,)  # in place of axes: a (C, C - 1) transition matrix
+MOST_GUESSES = 200  # at the class axes; each runs the model, and the likeliest come first
+SAME_NATS, SAME_SHARE = 1e-3, 1e-6  # log joints that differ by less differ by float32's rounding
 
 
 def match_chains(sampler: Sampler, state: State, best: int) -> tuple[Tensor, Tensor]:
-    """Each chain's new number for each class (H, C); and the share of frames on which each pair
-    of chains differs under its own best matching (H, H)."""
+    """Each chain's new number for each class; (H, C).
+
+    Also the share of frames on which each pair differs, under its own best matching; (H, H).
+    """
     size = state.chains[0].current().hsmm.num_classes
     count, device = len(state.chains), sampler.lengths.device
     numbers = torch.arange(size, device=device).repeat(count, 1)
@@ -30,13 +34,10 @@ def match_chains(sampler: Sampler, state: State, best: int) -> tuple[Tensor, Ten
     labels = [segments.labels(sampler.lengths) for segments in state.segments]
     pairs = list(itertools.combinations(range(count), 2))
     tables = [torch.bincount(labels[a] * size + labels[b], minlength=size**2) for a, b in pairs]
-    known = sampler.frames.labels
-    named = (
-        torch.zeros_like(numbers[0])
-        if known is None
-        else known[known >= 0].bincount(minlength=size)
-    )
-    pinned = (sampler.shards.total(named) > 0).diag().cpu().numpy()
+    known, named = sampler.frames.labels, torch.zeros_like(numbers[0])
+    if known is not None:
+        named = known[known >= 0].bincount(minlength=size)
+    pinned = (sampler.shards.total(named) > 0).diag().cpu().numpy()  # these keep their numbers
     for (a, b), flat in zip(pairs, sampler.shards.total(torch.stack(tables)), strict=True):
         table = flat.view(size, size).cpu().numpy()
         order = match_classes(table + pinned * table.sum())
@@ -53,8 +54,7 @@ def renumber(values: Values, axes: Axes, numbers: Tensor) -> Values:
     order, result = numbers.argsort(), {}
     for name, value in values.items():
         if axes[name] == WITHOUT_DIAGONAL:
-            square = add_diagonal(value)[..., order, :][..., order]
-            value = square[..., off_diagonal(len(order), order.device)].view(value.shape)
+            value = drop_diagonal(add_diagonal(value)[..., order, :][..., order])
         else:
             for axis in axes[name]:
                 value = value.index_select(axis, order)
@@ -76,24 +76,24 @@ def find_class_axes(sampler: Sampler, state: State, numbers: Tensor) -> Axes | N
         run = chain.program.run(values)
         with torch.random.fork_rng():  # the same imputations each time
             statistics = collect(run.hsmm, sampler.frames, sampler.lengths, segments)
-        return log_joint(run, sampler.shards.total_statistics([statistics])[0])
+        return log_joint(run, total_statistics([statistics], sampler.shards)[0])
 
+    # One renumbering stands for all: a cycle through every class that any chain renumbers.
     moving = (numbers != numbers.sort(1).values).any(0).nonzero()[:, 0]
     cycle = numbers[0].sort().values.index_put((moving,), moving.roll(1))
-    expected, moved = (
-        density(chain.values, segments),
-        segments._replace(label=cycle[segments.label]),
-    )
+    expected = density(chain.values, segments)
+    moved = segments._replace(label=cycle[segments.label])
     options = [list(_candidates(value, len(cycle))) for value in chain.values.values()]
-    for choice in itertools.islice(itertools.product(*options), 200):
+    for choice in itertools.islice(itertools.product(*options), MOST_GUESSES):
         axes = dict(zip(chain.values, choice, strict=True))
         found = density(renumber(chain.values, axes, cycle), moved)
-        if (found - expected).abs() < 1e-3 + 1e-6 * expected.abs():
+        if (found - expected).abs() < SAME_NATS + SAME_SHARE * expected.abs():
             return axes
     return None
 
 
 def _candidates(value: Tensor, size: int) -> Iterator[tuple[int, ...]]:
+    """The axes of a site that may be its classes', likeliest first."""
     axes = [axis for axis in range(-value.dim(), 0) if value.size(axis) == size]
     if value.dim() == 2 and len(axes) == 2:
         yield (-2, -1)

@@ -9,12 +9,14 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from ..archive import read_archive, write_archive
-from ..ops.segments import Segments
-from .program import Program, Values
-from .sampler import State
-from .shards import Shards
-from .update import Chain
+from pyro_rffhsmm.ops.segments import Segments
+from pyro_rffhsmm.sweep.chain import Chain
+from pyro_rffhsmm.sweep.sampler import State
+from pyro_rffhsmm.sweep.tracing.program import Program, Values
+from pyro_rffhsmm.util.archive import read_archive, write_archive
+from pyro_rffhsmm.util.shards import Shards
+
+CHECKPOINT_VERSION = 1
 
 
 class History(NamedTuple):
@@ -23,7 +25,7 @@ class History(NamedTuple):
     state: State
     trace: tuple[list[float], ...]  # each sweep's log likelihood in each chain
     draws: tuple[list[Values], ...]
-    generator: Tensor
+    generator: Tensor  # torch's random state
 
     def after(self, state: State, keep: bool) -> "History":
         draws = (*self.draws, [chain.values for chain in state.chains]) if keep else self.draws
@@ -34,8 +36,10 @@ class History(NamedTuple):
 def fingerprint(items: Iterable[object]) -> str:
     digest = hashlib.sha256()
     for item in items:
-        is_tensor = isinstance(item, Tensor)
-        digest.update(item.cpu().contiguous().numpy().data if is_tensor else repr(item).encode())  # type: ignore[attr-defined]
+        if isinstance(item, Tensor):
+            digest.update(item.cpu().contiguous().numpy().data)
+        else:
+            digest.update(repr(item).encode())
     return digest.hexdigest()
 
 
@@ -43,7 +47,7 @@ class Checkpoint:
     """A file that is rewritten every ``interval`` seconds; each rank has its own."""
 
     def __init__(self, path: Path, interval: float, identity: str, shards: Shards) -> None:
-        self.path = path if shards.size == 1 else path.with_name(f"{path.name}.{shards.rank}")
+        self.path = shards.own_path(path)
         self.interval, self.identity, self.shards = interval, identity, shards
         self.written = -float("inf")
 
@@ -59,19 +63,23 @@ class Checkpoint:
             "chains": [(chain.values, chain.tuning) for chain in state.chains],
             "segments": [tuple(segments) for segments in state.segments],
             "log_likelihood": state.log_likelihood,
-            "history": tuple(history[1:]),
+            "history": (history.trace, history.draws, history.generator),
         }
-        write_archive(self.path, "checkpoint", content)
+        write_archive(self.path, "checkpoint", CHECKPOINT_VERSION, content)
         self.written = time.monotonic()
 
     def load(self, program: Program) -> History | None:
-        content = read_archive(self.path, "checkpoint") if self.path.exists() else None
+        """The saved history, if there is one. It also sets torch's generator."""
+        content = None
+        if self.path.exists():
+            content = read_archive(self.path, "checkpoint", CHECKPOINT_VERSION)
         if content and content["identity"] != self.identity:
             raise ValueError(
                 f"{self.path} is the checkpoint of a run with other data, model or settings. "
                 "Restore those, or delete the file to start afresh."
             )
-        if len(set(self.shards.gather(len(content["history"][0]) if content else -1))) > 1:
+        num_sweeps = len(content["history"][0]) if content else None
+        if len(set(self.shards.gather(num_sweeps))) > 1:
             raise ValueError(
                 f"The ranks' checkpoints, such as {self.path}, are from different sweeps. "
                 "Delete them to start afresh."

@@ -1,6 +1,8 @@
-"""What the ready-made models share: argument checks, and priors of any shape."""
+"""What the ready-made models share: their settings, how their parts make one model, and sites."""
 
+from abc import ABC, abstractmethod
 from collections.abc import Sequence
+from dataclasses import KW_ONLY, dataclass
 
 import pyro
 import pyro.distributions as dist
@@ -8,24 +10,68 @@ import torch
 from torch import Tensor
 from torch.distributions import Distribution
 
-from ..distributions.checks import check_bounds, check_count
-from ..limits import require_bytes
+from pyro_rffhsmm.distributions import HiddenSemiMarkov
+from pyro_rffhsmm.distributions.arguments import check_bounds
+from pyro_rffhsmm.util.checks import check_count
+from pyro_rffhsmm.util.limits import require_bytes
+
+BYTES_PER_TRANSITION = 100  # a sweep holds about a dozen float64 copies of the matrix
 
 
-def check_settings(
-    num_classes: int, min_duration: int, mean_duration: float, max_duration: int, censored: str
-) -> None:
-    check_count("num_classes", num_classes)
-    require_bytes({"num_classes": 100 * int(num_classes) ** 2})  # before any matrix is drawn
-    check_bounds(min_duration, max_duration, censored)
-    if not min_duration <= mean_duration <= max_duration:
-        raise ValueError(
-            f"mean_duration ({mean_duration}) is outside min_duration..max_duration "
-            f"({min_duration}..{max_duration}). Put the three in order."
+@dataclass(eq=False)
+class TemplateModel(ABC):
+    """A Pyro model in three parts: ``model(data, lengths)`` observes, ``data=None`` simulates.
+
+    Each part is passed a frame of ones, which has the data's channels, dtype and device.
+    """
+
+    num_classes: int
+    min_duration: int
+    mean_duration: float
+    max_duration: int
+    _: KW_ONLY
+    censored: str = "end"
+    stretch: bool = False
+    num_channels: int = 1
+
+    def __post_init__(self) -> None:
+        check_count("num_classes", self.num_classes)
+        self.num_classes = int(self.num_classes)
+        require_bytes({"num_classes": BYTES_PER_TRANSITION * self.num_classes**2})
+        check_durations(self.min_duration, self.mean_duration, self.max_duration, self.censored)
+
+    def __call__(
+        self, data: Tensor | None = None, lengths: Tensor | Sequence[int] | None = None
+    ) -> Tensor:
+        ones, lengths = _describe_data(data, lengths, self.num_channels)
+        initial, transition = self.transitions(ones)
+        hsmm = HiddenSemiMarkov(
+            initial,
+            transition,
+            self.durations(ones),
+            self.emissions(ones),
+            min_duration=self.min_duration,
+            max_duration=self.max_duration,
+            lengths=lengths,
+            censored=self.censored,
+            stretch=self.stretch,
         )
+        return pyro.sample("obs", hsmm, obs=data)
+
+    @abstractmethod
+    def transitions(self, ones: Tensor) -> tuple[Tensor, Tensor]:
+        """The initial (C,) and transition (C, C) probabilities."""
+
+    @abstractmethod
+    def durations(self, ones: Tensor) -> Distribution:
+        """The distribution of a segment's length."""
+
+    @abstractmethod
+    def emissions(self, ones: Tensor) -> Distribution:
+        """The distribution of a frame, for each class and position."""
 
 
-def describe_data(
+def _describe_data(
     data: Tensor | None, lengths: Tensor | Sequence[int] | None, num_channels: int
 ) -> tuple[Tensor, Tensor | Sequence[int]]:
     """A frame of ones with the data's channels, dtype and device; and the lengths."""
@@ -36,6 +82,17 @@ def describe_data(
     if data.dim() < 2:
         raise ValueError("The data needs shape (frames, channels); use data[:, None].")
     return data.new_ones(data.size(-1)), [data.size(-2)] if lengths is None else lengths
+
+
+def check_durations(
+    min_duration: int, mean_duration: float, max_duration: int, censored: str = "end"
+) -> None:
+    check_bounds(min_duration, max_duration, censored)
+    if not min_duration <= mean_duration <= max_duration:
+        raise ValueError(
+            f"mean_duration ({mean_duration}) is outside min_duration..max_duration "
+            f"({min_duration}..{max_duration}). Put the three in order."
+        )
 
 
 def sample_site(name: str, prior: Distribution, *shape: int) -> Tensor:

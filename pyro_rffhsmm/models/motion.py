@@ -1,22 +1,23 @@
 """The model that :func:`pyro_rffhsmm.segment` fits."""
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from dataclasses import KW_ONLY, dataclass
 
-import pyro
 import pyro.distributions as dist
 import torch
 from torch import Tensor
 from torch.distributions import Distribution
 
-from ..distributions import HiddenSemiMarkov, LinearGaussian
-from ..features import RandomFourierFeatures
-from .common import check_settings, describe_data, sample_site
+from pyro_rffhsmm.distributions import LinearGaussian
+from pyro_rffhsmm.models.common import TemplateModel, sample_site
+from pyro_rffhsmm.models.features import RandomFourierFeatures
+
+LEAST_SPREAD, MOST_SPREAD = 0.15, 0.25  # of log durations: repetitions vary by about a fifth
 
 
 @dataclass(eq=False)
-class MotionModel:
+class MotionModel(TemplateModel):
     """RFF templates that stretch to fit each segment, with a noise covariance for each class.
 
     The priors suit channels of mean zero and variance one. The sites are ``initial``,
@@ -30,10 +31,6 @@ class MotionModel:
     :param num_channels: how many to simulate; data brings its own.
     """
 
-    num_classes: int
-    min_duration: int
-    mean_duration: float
-    max_duration: int
     _: KW_ONLY
     features: Callable[[Tensor], Tensor] | None = None
     num_positions: int = 48
@@ -41,33 +38,11 @@ class MotionModel:
     noise_frames: float = 3.0
     full_covariance: bool = True
     stretch: bool = True
-    censored: str = "end"
-    num_channels: int = 1
 
     def __post_init__(self) -> None:
-        durations = self.min_duration, self.mean_duration, self.max_duration
-        check_settings(self.num_classes, *durations, self.censored)
-        self.num_classes = int(self.num_classes)
+        super().__post_init__()
         if self.features is None:
             self.features = RandomFourierFeatures(num_features=40, lengthscale=0.12)
-
-    def __call__(
-        self, data: Tensor | None = None, lengths: Tensor | Sequence[int] | None = None
-    ) -> Tensor:
-        ones, lengths = describe_data(data, lengths, self.num_channels)
-        initial, transition = self.transitions(ones)
-        hsmm = HiddenSemiMarkov(
-            initial,
-            transition,
-            self.durations(ones),
-            self.emissions(ones),
-            min_duration=self.min_duration,
-            max_duration=self.max_duration,
-            lengths=lengths,
-            censored=self.censored,
-            stretch=self.stretch,
-        )
-        return pyro.sample("obs", hsmm, obs=data)
 
     def transitions(self, ones: Tensor) -> tuple[Tensor, Tensor]:
         size = self.num_classes
@@ -76,7 +51,8 @@ class MotionModel:
 
     def durations(self, ones: Tensor) -> Distribution:
         """Shared and fixed: learnt durations let classes shrink to parts of a motion."""
-        spread = min(max(math.log(self.max_duration / self.min_duration) / 6, 0.15), 0.25)
+        spread = math.log(self.max_duration / self.min_duration) / 6  # three each way to the bounds
+        spread = min(max(spread, LEAST_SPREAD), MOST_SPREAD)
         return dist.LogNormal(ones[0] * math.log(self.mean_duration), spread)
 
     def emissions(self, ones: Tensor) -> Distribution:
@@ -87,12 +63,11 @@ class MotionModel:
         features = torch.cat([ones.new_ones(size, 1), self.features(phase)], -1)
         prior = dist.Normal(ones[0] * 0, self.template_scale)
         weights = sample_site("weights", prior, classes, features.size(-1), channels)
-        frames = ones[0] * self.noise_frames
+        frames = ones[0] * self.noise_frames  # under either prior the mean noise variance is one
         if not self.full_covariance:
             gamma = dist.Gamma(1 + frames / 2, frames / 2)
-            return LinearGaussian(
-                features, weights, sample_site("precision", gamma, classes, channels)
-            )
+            precision = sample_site("precision", gamma, classes, channels)
+            return LinearGaussian(features, weights, precision)
         wishart = dist.Wishart(frames + channels + 1, scale_tril=(ones * frames).rsqrt().diag())
         precision = sample_site("precision", wishart, classes, channels, channels)
         return LinearGaussian(features, weights, precision_matrix=precision)

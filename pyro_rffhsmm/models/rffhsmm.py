@@ -1,22 +1,21 @@
 """The generative process of Saito et al., arXiv:2507.10632."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from dataclasses import KW_ONLY, dataclass
 
-import pyro
 import pyro.distributions as dist
 import torch
 from torch import Tensor
 from torch.distributions import Distribution
 
-from ..distributions import HiddenSemiMarkov, LinearGaussian
-from ..distributions.gaussian import unwrap
-from ..features import RandomFourierFeatures
-from .common import check_settings, describe_data, sample_site
+from pyro_rffhsmm.distributions import LinearGaussian
+from pyro_rffhsmm.distributions.families import unwrap
+from pyro_rffhsmm.models.common import TemplateModel, sample_site
+from pyro_rffhsmm.models.features import RandomFourierFeatures
 
 
 @dataclass(eq=False)
-class RFFHSMM:
+class RFFHSMM(TemplateModel):
     """RFF-GP-HSMM as a Pyro model: ``model(data, lengths)`` observes, ``data=None`` simulates.
 
     A prior is repeated to its site's shape. To change more than a prior, override
@@ -31,13 +30,10 @@ class RFFHSMM:
     :param weight_prior: for ``weights`` (C, M, D); by default Normal(0, 1).
     :param precision_prior: for ``precision`` (C, D), or on matrices for (C, D, D).
     :param duration_rate_prior: for ``duration_rate`` (C,), which replaces ``mean_duration``.
+    :param censored, stretch: as for :class:`HiddenSemiMarkov`.
     :param num_channels: how many to simulate; data brings its own.
     """
 
-    num_classes: int
-    min_duration: int
-    mean_duration: float
-    max_duration: int
     _: KW_ONLY
     num_features: int = 20
     lengthscale: float | None = None
@@ -48,52 +44,29 @@ class RFFHSMM:
     weight_prior: Distribution | None = None
     precision_prior: Distribution | None = None
     duration_rate_prior: Distribution | None = None
-    censored: str = "end"
-    stretch: bool = False
-    num_channels: int = 1
 
     def __post_init__(self) -> None:
-        durations = self.min_duration, self.mean_duration, self.max_duration
-        check_settings(self.num_classes, *durations, self.censored)
-        self.num_classes = int(self.num_classes)
+        super().__post_init__()
         if self.features is None:
             scale = self.mean_duration / 5 if self.lengthscale is None else self.lengthscale
             self.features = RandomFourierFeatures(self.num_features, scale)
 
-    def __call__(
-        self, data: Tensor | None = None, lengths: Tensor | Sequence[int] | None = None
-    ) -> Tensor:
-        ones, lengths = describe_data(data, lengths, self.num_channels)
-        initial, transition = self.transitions(ones)
-        hsmm = HiddenSemiMarkov(
-            initial,
-            transition,
-            self.durations(ones),
-            self.emissions(ones),
-            min_duration=self.min_duration,
-            max_duration=self.max_duration,
-            lengths=lengths,
-            censored=self.censored,
-            stretch=self.stretch,
-        )
-        return pyro.sample("obs", hsmm, obs=data)
-
     def transitions(self, ones: Tensor) -> tuple[Tensor, Tensor]:
-        """The initial (C,) and transition (C, C) probabilities."""
+        """The first class, and each given the one before: Dirichlet probabilities."""
         size = self.num_classes
         sparse = dist.Dirichlet(ones.new_full((size,), 0.1))
         initial = sample_site("initial", self.initial_prior or sparse, size)
         return initial, sample_site("transition", self.transition_prior or sparse, size, size)
 
     def durations(self, ones: Tensor) -> Distribution:
-        """The distribution of a segment's length."""
+        """A segment's length is Poisson."""
         if self.duration_rate_prior is None:
             return dist.Poisson(ones[0] * self.mean_duration)
         rate = sample_site("duration_rate", self.duration_rate_prior, self.num_classes)
         return dist.Poisson(rate)
 
     def emissions(self, ones: Tensor) -> Distribution:
-        """The distribution of a frame, for each class and position."""
+        """A frame is its class's template, features times Gaussian weights, plus noise."""
         assert self.features is not None
         classes, channels = self.num_classes, len(ones)
         features = self.features(torch.arange(self.max_duration).to(ones))

@@ -1,5 +1,7 @@
 """Semi-Markov message passing on plain tensors. Nothing here knows Pyro or any model.
 
-Shapes use these letters: H chains, C classes, D channels, G template positions,
-K the longest duration, R allowed durations, T frames of a lane, N lanes.
+``plain`` is the definition. ``posterior`` computes the same, fast, from the parts in ``tuned``.
+
+Shapes use these letters: H chains, C classes, D channels, G template positions, K the longest
+duration, R allowed durations, N recordings or lanes, and T the frames of one of those.
 """

@@ -11,12 +11,25 @@ def first_frames(lengths: Tensor) -> Tensor:
     return lengths.cumsum(0) - lengths
 
 
+def ceil_div(size: Tensor, part: Tensor | int) -> Tensor:
+    """How many parts it takes to cover ``size``."""
+    return (size + part - 1) // part
+
+
+def equal_parts(span: Tensor, count: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+    """Cut each span into ``count`` near-equal parts: which span each is of, its start and stop."""
+    owner = torch.repeat_interleave(count)
+    rank = torch.arange(len(owner), device=count.device) - first_frames(count)[owner]
+    span, count = span[owner], count[owner]
+    return owner, span * rank // count, span * (rank + 1) // count
+
+
 def carry_forward(value: Tensor, lengths: Tensor) -> Tensor:
     """Each NaN in (frames, D) replaced by the last value seen in its recording, if there is one."""
     if not value.sum().isnan():
         return value
     source = torch.arange(len(value), device=value.device)[:, None] * ~value.isnan()
-    source[first_frames(lengths)] = first_frames(lengths)[:, None]
+    source[first_frames(lengths)] = first_frames(lengths)[:, None]  # never look into another
     return value.gather(0, source.cummax(0).values)
 
 
@@ -50,20 +63,3 @@ class Segments(NamedTuple):
         """The class of every recorded frame."""
         start, stop = self.visible(lengths)
         return self.label.repeat_interleave(stop - start)
-
-
-def random_segments(lengths: Tensor, duration_probs: Tensor, shortest: int) -> Segments:
-    """Cut each recording into near-equal parts of a random duration, with random classes.
-
-    :param duration_probs: (C, R), for the durations from ``shortest`` up.
-    """
-    num_classes, num_durations = duration_probs.shape
-    longest = shortest + num_durations - 1
-    wanted = shortest + torch.multinomial(duration_probs.sum(0), len(lengths), replacement=True)
-    count = (lengths / wanted).round().long().minimum(lengths // shortest)
-    count = count.maximum(-(-lengths // longest))
-    sequence = torch.repeat_interleave(count)
-    rank = torch.arange(len(sequence), device=lengths.device) - first_frames(count)[sequence]
-    span, count = lengths.maximum(count * shortest)[sequence], count[sequence]
-    start, stop = span * rank // count, span * (rank + 1) // count
-    return Segments(sequence, start, stop - start, torch.randint_like(start, num_classes))

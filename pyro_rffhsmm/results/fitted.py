@@ -7,30 +7,34 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from ..distributions.checks import check_lengths
-from ..distributions.frames import Frames
-from ..distributions.hsmm import bind
-from ..infer.program import Model, Program, Run, Values, isolated, validation
-from ..infer.summary import pick
-from ..ops import recordings
-from ..ops.recordings import Marginals, SemiMarkov
-from ..ops.segments import Segments
-from ..preparation import Preparation
-from ..recordings import Batch
+from pyro_rffhsmm.distributions.arguments import check_lengths
+from pyro_rffhsmm.distributions.frames import Frames
+from pyro_rffhsmm.distributions.hsmm import bind
+from pyro_rffhsmm.ops import posterior
+from pyro_rffhsmm.ops.posterior import Marginals
+from pyro_rffhsmm.ops.semi_markov import SemiMarkov
+from pyro_rffhsmm.results.segmentation import Segmentation
+from pyro_rffhsmm.signals.batch import Batch
+from pyro_rffhsmm.signals.preparation import Preparation
+from pyro_rffhsmm.signals.steps.step import Signal
+from pyro_rffhsmm.sweep.tracing.program import Execution, Model, Program, Values, pick
+from pyro_rffhsmm.util.isolation import isolated, validation
 
 NUM_DRAWS = 24  # at most this many, evenly spread, stand for the posterior in an average
 
 
 @dataclass(eq=False)
 class Fitted:
-    model: Model | None
+    """All that it takes to use a fit on other recordings."""
+
+    model: Model | None  # None if it was loaded without the user's own
     preparation: Preparation
     latent: Values  # (chain, draw, ...)
     numbers: Tensor  # (chain, C): the best chain's number for each class
     best_chain: int
     reads_data: bool  # whether the likelihood's parameters are computed from the data
 
-    def run(self, data: Tensor, lengths: Tensor, chain: int | None = None, draw: int = -1) -> Run:
+    def run(self, signal: Signal, chain: int | None = None, draw: int = -1) -> Execution:
         """Execute the model at one draw; by default the best chain's last."""
         if self.model is None:
             raise ValueError(
@@ -38,68 +42,65 @@ class Fitted:
                 "Pass it again: load(path, model=model)."
             )
         values = pick(self.latent, self.best_chain if chain is None else chain, draw)
-        values = {name: value.to(data.device) for name, value in values.items()}
+        values = {name: value.to(signal.data.device) for name, value in values.items()}
+        program = Program(self.model, *signal)
         with isolated(0), validation(False):
-            run = Program(self.model, data, lengths).run(values)
+            run = program.run(values)
+        program.require_own_lengths(run)
         hsmm = run.hsmm
-        if hsmm.lengths.tolist() != lengths.tolist():
-            raise ValueError("Pass the model's own lengths argument on to HiddenSemiMarkov.")
-        check_lengths(lengths, hsmm.min_duration, hsmm.max_duration, hsmm.censored)
+        check_lengths(signal.lengths, hsmm.min_duration, hsmm.max_duration, hsmm.censored)
         hsmm.labels = None  # any that the model holds belong to the fitted recordings
         return run
 
-    def blank(self, lengths: list[int]) -> tuple[Tensor, Tensor]:
+    def blank(self, lengths: list[int]) -> Signal:
         """Arguments for the model, for recordings of these lengths but with no data."""
         if self.reads_data:
             raise ValueError(
                 "This model computes parameters from its data, so it cannot run without any. "
                 "Compute them outside the model."
             )
-        lengths = self.preparation.blocks(lengths)
-        kept = self.preparation.kept
-        shape = sum(lengths), self.preparation.num_channels if kept is None else len(kept)
-        device = self.numbers.device
-        data = torch.ones(shape, dtype=self.preparation.dtype, device=device)
-        return data, torch.tensor(lengths, device=device)
+        preparation, device = self.preparation, self.numbers.device
+        lengths = preparation.blocks(lengths)
+        shape = sum(lengths), preparation.num_model_channels
+        data = torch.ones(shape, dtype=preparation.dtype, device=device)
+        return Signal(data, torch.tensor(lengths, device=device))
 
-    def _bound(self, run: Run, known: Tensor | None = None) -> SemiMarkov:
-        frames = Frames(run.observed, known)
-        return bind([run.hsmm], frames, run.hsmm.lengths)
-
-    def draws(
-        self, data: Tensor, lengths: Tensor, chains: Sequence[int] = ()
-    ) -> Iterator[tuple[int, Run]]:
+    def draws(self, signal: Signal, chains: Sequence[int] = ()) -> Iterator[tuple[int, Execution]]:
         """Executions at a few draws of these chains, by default all."""
         chains = chains or range(len(self.numbers))
-        draws = next(iter(self.latent.values())).size(1) if self.latent else 1
-        count = min(draws, max(1, NUM_DRAWS // len(chains)))
+        available = next(iter(self.latent.values())).size(1) if self.latent else 1
+        count = min(available, max(1, NUM_DRAWS // len(chains)))
         for chain in chains:
             for index in range(count):
-                yield chain, self.run(data, lengths, chain, -1 - index * draws // count)
+                yield chain, self.run(signal, chain, -1 - index * available // count)
 
     @torch.no_grad()
-    def decode(self, batch: Batch, known: Tensor | None = None) -> Segments:
-        model = self._bound(self.run(*self.preparation(batch)), known)
-        return recordings.decode(model, best=True)[0][0]
+    def decode(self, batch: Batch, known: Tensor | None = None) -> Segmentation:
+        """The most probable segmentation at the best chain's last draw."""
+        model = _bind_observed(self.run(self.preparation(batch)), known)
+        (segments,), _ = posterior.decode(model, best=True)
+        return Segmentation.of(batch, segments, known)
 
     @torch.no_grad()
     def log_likelihood(self, batch: Batch) -> Tensor:
         """The log of the density averaged over draws, for each recording."""
-        data, lengths = self.preparation(batch)
-        terms = [
-            recordings.log_likelihood(self._bound(run)) for _, run in self.draws(data, lengths)
-        ]
-        shifts = [self.preparation.log_jacobian(part) for part in data.split(lengths.tolist())]
+        signal = self.preparation(batch)
+        terms = [posterior.log_likelihood(_bind_observed(run)) for _, run in self.draws(signal)]
+        shifts = [self.preparation.log_jacobian(part) for part in signal.split()]
         return torch.cat(terms).logsumexp(0) - math.log(len(terms)) + terms[0].new_tensor(shifts)
 
     @torch.no_grad()
     def marginals(self, batch: Batch, known: Tensor | None = None) -> Marginals:
+        """Of the model's frames, averaged over draws."""
         classes = boundaries = torch.zeros(())
-        for chain, run in self.draws(*self.preparation(batch)):
-            found = recordings.marginals(self._bound(run, known))
+        for chain, run in self.draws(self.preparation(batch)):
+            found = posterior.marginals(_bind_observed(run, known))
             classes = classes + found.classes[0][:, self.numbers[chain].argsort()]
             boundaries = boundaries + found.boundaries[0]
         count, dtype = classes.sum(1), self.preparation.dtype
-        return Marginals(
-            (classes / count[:, None]).to(dtype), (boundaries / count).clamp(max=1).to(dtype)
-        )
+        classes, boundaries = classes / count[:, None], (boundaries / count).clamp(max=1)
+        return Marginals(classes.to(dtype), boundaries.to(dtype))
+
+
+def _bind_observed(run: Execution, known: Tensor | None = None) -> SemiMarkov:
+    return bind([run.hsmm], Frames(run.observed, known), run.hsmm.lengths)

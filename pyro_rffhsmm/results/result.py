@@ -1,30 +1,29 @@
 """The result of a fit."""
 
 import html
-import os
 from collections.abc import Sequence
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
 
-import numpy as np
 import pandas as pd
 import torch
 from torch import Tensor
 
-from ..distributions.checks import check_count
-from ..infer.program import Model, Values, isolated
-from ..infer.summary import Summary
-from ..ops.recordings import Marginals
-from ..ops.segments import Segments
-from ..preparation import Preparation
-from ..recordings import Batch, plural
-from . import storage
-from .fitted import Fitted
-from .stream import Stream
+from pyro_rffhsmm.ops.posterior import Marginals
+from pyro_rffhsmm.results.fitted import Fitted
+from pyro_rffhsmm.results.segmentation import Segmentation
+from pyro_rffhsmm.results.storage import read_result, write_result
+from pyro_rffhsmm.results.stream import Stream
+from pyro_rffhsmm.signals.batch import Batch, Sequences
+from pyro_rffhsmm.sweep.tracing.program import Model, Values
+from pyro_rffhsmm.util.archive import FilePath
+from pyro_rffhsmm.util.checks import check_count
+from pyro_rffhsmm.util.isolation import isolated
+from pyro_rffhsmm.util.notes import plural
 
 
-@dataclass(eq=False, repr=False)
+@dataclass(eq=False, repr=False, kw_only=True)
 class Result:
     """What :func:`segment`, ``BlockedGibbs.run`` and :func:`load` return. Do not build one.
 
@@ -41,137 +40,82 @@ class Result:
     chain_distance: Tensor
     class_names: list[str]
     notes: list[str]
-    interrupted: bool
-    _fitted: Fitted
-    _segments: Segments  # in blocks of frames
-    _lengths: list[int]
-    _names: list[str]
-    _times: list[np.ndarray] | None
-    _fps: float | None
-    _known: Tensor | None
-    _batch: Batch | None = field(default=None)  # the recordings; a file does not hold them
-
-    @classmethod
-    def _from_run(
-        cls,
-        model: Model,
-        preparation: Preparation,
-        batch: Batch,
-        summary: Summary,
-        class_names: list[str],
-        notes: list[str],
-        interrupted: bool,
-    ) -> "Result":
-        numbered = [str(label) for label in range(len(class_names), summary.numbers.size(1))]
-        return cls(
-            {**summary.latent, **summary.deterministic},
-            summary.log_likelihood,
-            summary.distance,
-            class_names + numbered,
-            notes,
-            interrupted,
-            Fitted(
-                model,
-                preparation,
-                summary.latent,
-                summary.numbers,
-                summary.best_chain,
-                summary.reads_data,
-            ),
-            summary.segments,
-            batch.lengths,
-            batch.names,
-            batch.times,
-            batch.fps,
-            summary.known,
-            batch,
-        )
-
-    def _for_recordings(self, batch: Batch, preparation: Preparation) -> "Result":
-        """This result of prepared data, as one of the recordings that it was prepared from.
-
-        The last draw of the segmentation gives way to the most probable, as ``predict`` gives.
-        """
-        fitted = replace(self._fitted, preparation=preparation)
-        about: dict[str, Any] = {
-            "_lengths": batch.lengths,
-            "_names": batch.names,
-            "_times": batch.times,
-        }
-        segments = fitted.decode(batch, self._known)
-        return replace(
-            self, **about, _fitted=fitted, _segments=segments, _fps=batch.fps, _batch=batch
-        )
+    interrupted: bool = False
+    # These two, and the methods at the end, are for the rest of the package and not for users.
+    fitted: Fitted
+    segmentation: Segmentation
 
     @property
     def model(self) -> Model | None:
         """The Pyro model that was fitted."""
-        return self._fitted.model
+        return self.fitted.model
 
     @property
     def best_chain(self) -> int:
         """The chain with the highest mean log likelihood over the last quarter of its sweeps."""
-        return self._fitted.best_chain
+        return self.fitted.best_chain
 
     @cached_property
     def labels(self) -> list[Tensor]:
         """For each recording, each frame's class in the best chain; int64."""
-        return self._labels(self._segments, self._lengths)
+        return self.segmentation.labels(self.fitted.preparation)
 
     @cached_property
     def segments(self) -> pd.DataFrame:
         """A row for each segment: sequence, start, stop (exclusive), class, and times if known."""
-        return self._table(self._segments, self._lengths, self._times, self._fps)
+        return self._table(self.segmentation)
 
-    def predict(self, sequences: Any) -> list[Tensor]:
+    def predict(self, sequences: Sequences) -> list[Tensor]:
         """Labels for new recordings: their most probable segmentation at the best chain's end."""
-        batch = self._fitted.preparation.check(sequences)
-        return self._labels(self._fitted.decode(batch), batch.lengths)
+        batch = self.fitted.preparation.check(sequences)
+        return self.fitted.decode(batch).labels(self.fitted.preparation)
 
-    def predict_segments(self, sequences: Any) -> pd.DataFrame:
+    def predict_segments(self, sequences: Sequences | Batch) -> pd.DataFrame:
         """The segmentation of :meth:`predict`, as a table like :attr:`segments`."""
-        batch = self._fitted.preparation.check(sequences)
-        return self._table(
-            self._fitted.decode(batch), batch.lengths, batch.times, batch.fps or self._fps
-        )
+        batch = self.fitted.preparation.check(sequences)
+        batch = batch._replace(fps=batch.fps or self.segmentation.fps)
+        return self._table(self.fitted.decode(batch))
 
-    def probabilities(self, sequences: Any = None) -> list[Marginals]:
+    def probabilities(self, sequences: Sequences | None = None) -> list[Marginals]:
         """For each recording, ``classes`` (frames, C) and ``boundaries`` (frames,).
 
         They are averaged over draws of all chains. The default is the fitted recordings.
         """
-        batch, preparation = self._recordings(sequences), self._fitted.preparation
-        found = self._fitted.marginals(batch, self._known if sequences is None else None)
+        batch, preparation = self.recordings(sequences), self.fitted.preparation
+        known = self.segmentation.known if sequences is None else None
+        found = self.fitted.marginals(batch, known)
         classes, boundaries = (preparation.expand(part, batch.lengths) for part in found)
         for part in boundaries:  # a block's boundary is at its first frame
             part *= torch.arange(len(part), device=part.device) % preparation.block == 0
         return [Marginals(*pair) for pair in zip(classes, boundaries, strict=True)]
 
-    def held_out_log_likelihood(self, sequences: Any) -> float:
+    def held_out_log_likelihood(self, sequences: Sequences) -> float:
         """The log posterior predictive density of each new recording, added up."""
-        return float(self._fitted.log_likelihood(self._fitted.preparation.check(sequences)).sum())
+        return float(self.fitted.log_likelihood(self.fitted.preparation.check(sequences)).sum())
 
     def simulate(self, lengths: Sequence[int], seed: int = 0) -> tuple[list[Tensor], list[Tensor]]:
         """New recordings in the data's units, and their labels, from the best chain's last draw."""
         for length in lengths:
             check_count("Each length", length)
-        preparation, lengths = self._fitted.preparation, [int(length) for length in lengths]
-        hsmm = self._fitted.run(*self._fitted.blank(lengths)).hsmm
+        preparation, lengths = self.fitted.preparation, [int(length) for length in lengths]
+        hsmm = self.fitted.run(self.fitted.blank(lengths)).hsmm
         with isolated(seed):
             value, labels = hsmm.sample_with_labels()
         parts = value.reshape(hsmm.event_shape).split(preparation.blocks(lengths))
-        value = torch.cat([preparation.restore(part) for part in parts])
+        value = torch.cat([preparation.restore(part[None])[0] for part in parts])
         return preparation.expand(value, lengths), preparation.expand(labels.flatten(), lengths)
 
-    def prepare(self, sequences: Any = None) -> list[Tensor]:
+    def prepare(self, sequences: Sequences | None = None) -> list[Tensor]:
         """Recordings as :attr:`model` sees them, to fit a variant of it with ``BlockedGibbs``."""
-        data, lengths = self._fitted.preparation(self._recordings(sequences))
-        return list(data.split(lengths.tolist()))
+        return self.fitted.preparation(self.recordings(sequences)).split()
 
     def stream(self, lag: int | None = None) -> Stream:
-        """A filter for one live recording, which reports each segment within ``lag`` frames of its
-        end; by default three times the longest duration."""
-        return Stream(self._fitted, self._lengths, lag)
+        """A filter for one live recording.
+
+        :param lag: each segment is reported within this many frames of its end; by default three
+            times the longest duration.
+        """
+        return Stream(self.fitted, self.segmentation.lengths, lag)
 
     def to_arviz(self) -> Any:
         """The draws in ArviZ's container, for R-hat, effective sample sizes and plots."""
@@ -184,87 +128,62 @@ class Result:
             return arviz.from_dict(posterior=posterior)
         return arviz.from_dict({"posterior": posterior})
 
-    def save(self, path: str | os.PathLike[str]) -> None:
+    def save(self, path: FilePath) -> None:
         """Write all but the recordings themselves to one file, atomically."""
-        storage.write_result(path, vars(self))
+        write_result(path, vars(self))
 
     def summary(self) -> pd.DataFrame:
         """For each class in use: its name, segments, share of the frames and median duration."""
         table = self.segments.assign(frames=self.segments["stop"] - self.segments["start"])
         frames = table.groupby("class")["frames"]
-        share = (frames.sum() / sum(self._lengths)).round(3)
+        share = (frames.sum() / sum(self.segmentation.lengths)).round(3)
         summary = pd.DataFrame(
             {"segments": frames.size(), "share": share, "median frames": frames.median()}
         )
-        if self._has_names:
+        if self.has_names:
             summary.insert(0, "name", [self.class_names[label] for label in summary.index])
         return summary
 
     def __repr__(self) -> str:
-        return "\n".join(
-            [self._headline(), self.summary().reset_index().to_string(index=False), *self.notes]
-        )
+        table = self.summary().reset_index().to_string(index=False)
+        return "\n".join([self.headline(), table, *self.notes])
 
     def _repr_html_(self) -> str:
-        lines = [f"<p>{html.escape(line)}</p>" for line in [self._headline(), *self.notes]]
-        return "".join(
-            [lines[0], self.summary().reset_index().to_html(index=False, border=0), *lines[1:]]
-        )
+        table = self.summary().reset_index().to_html(index=False, border=0)
+        notes = "".join(f"<p>{html.escape(note)}</p>" for note in self.notes)
+        return f"<p>{html.escape(self.headline())}</p>{table}{notes}"
 
-    def _headline(self) -> str:
+    def _table(self, segmentation: Segmentation) -> pd.DataFrame:
+        names = self.class_names if self.has_names else None
+        return segmentation.table(self.fitted.preparation, names)
+
+    def headline(self) -> str:
+        """What was found, in one sentence."""
+        lengths = self.segmentation.lengths
         return (
             f"{plural(len(self.segments), 'segment')} of "
             f"{plural(self.segments['class'].nunique(), 'class')} in "
-            f"{plural(len(self._lengths), 'recording')} ({plural(sum(self._lengths), 'frame')}), "
+            f"{plural(len(lengths), 'recording')} ({plural(sum(lengths), 'frame')}), "
             f"from the best of {plural(len(self.log_likelihood), 'chain')}."
         )
 
     @property
-    def _has_names(self) -> bool:
+    def has_names(self) -> bool:
         return any(name != str(label) for label, name in enumerate(self.class_names))
 
-    def _recordings(self, sequences: Any) -> Batch:
+    def recordings(self, sequences: Sequences | Batch | None) -> Batch:
+        """These, checked; by default the fitted ones."""
         if sequences is not None:
-            return self._fitted.preparation.check(sequences)
-        if self._batch is None:
+            return self.fitted.preparation.check(sequences)
+        if self.segmentation.batch is None:
             raise ValueError("A saved result does not hold its recordings. Pass them as sequences.")
-        return self._batch
-
-    def _blocks(self, segments: Segments, lengths: list[int]) -> Tensor:
-        return torch.tensor(self._fitted.preparation.blocks(lengths), device=segments.label.device)
-
-    def _labels(self, segments: Segments, lengths: list[int]) -> list[Tensor]:
-        return self._fitted.preparation.expand(
-            segments.labels(self._blocks(segments, lengths)), lengths
-        )
-
-    def _table(
-        self,
-        segments: Segments,
-        lengths: list[int],
-        times: list[np.ndarray] | None,
-        fps: float | None,
-    ) -> pd.DataFrame:
-        sequence, label = segments.sequence.cpu().numpy(), segments.label.cpu().numpy()
-        edges = segments.visible(self._blocks(segments, lengths))
-        start, stop = (edge.cpu().numpy() * self._fitted.preparation.block for edge in edges)
-        stop = np.minimum(stop, np.array(lengths)[sequence])
-        table = pd.DataFrame({"sequence": sequence, "start": start, "stop": stop, "class": label})
-        if self._has_names:
-            table["name"] = np.array(self.class_names)[label]
-        if fps and times is not None:
-            clock = np.concatenate([np.append(part, part[-1] + 1 / fps) for part in times])
-            first = np.cumsum([0, *(length + 1 for length in lengths)])[sequence]
-            table["start_time"], table["stop_time"] = clock[first + start], clock[first + stop]
-        elif fps:
-            table["start_time"], table["stop_time"] = start / fps, stop / fps
-        return table
+        return self.segmentation.batch
 
 
-def load(path: str | os.PathLike[str], model: Model | None = None) -> Result:
+def load(path: FilePath, model: Model | None = None) -> Result:
     """Read a saved result. No code in the file is run.
 
     :param model: if the result came from a model of your own, that model. Without it the labels
         and samples load, but nothing can be predicted.
     """
-    return Result(**storage.read_result(path, model))
+    return Result(**read_result(path, model))

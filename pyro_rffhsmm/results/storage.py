@@ -1,156 +1,129 @@
-"""Format 1 of a saved result; docs/files.md describes it."""
+"""The model file; docs/files.md describes it."""
 
-import dataclasses
-import os
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
-import pyro.distributions as dist
 import torch
 from torch import Tensor
-from torch.distributions import Distribution
 
-from ..archive import read_archive, write_archive
-from ..distributions.frames import log_prob_seen
-from ..distributions.gaussian import is_family, unwrap
-from ..features import ExactFeatures, RandomFourierFeatures
-from ..infer.program import Model
-from ..models import RFFHSMM, MotionModel
-from ..ops.segments import Segments
-from ..preparation import Preparation
-from .fitted import Fitted
+from pyro_rffhsmm.distributions.scoring import log_prob_seen
+from pyro_rffhsmm.ops.segments import Segments
+from pyro_rffhsmm.results.describing import describe_model, rebuild
+from pyro_rffhsmm.results.fitted import Fitted
+from pyro_rffhsmm.results.migrations import FORMAT_VERSION, migrate
+from pyro_rffhsmm.results.segmentation import Segmentation
+from pyro_rffhsmm.signals.preparation import Preparation
+from pyro_rffhsmm.signals.steps import STEPS
+from pyro_rffhsmm.sweep.tracing.program import Model
+from pyro_rffhsmm.util.archive import FilePath, read_archive, write_archive
 
-_CLASSES = {
-    cls.__name__: cls for cls in (RFFHSMM, MotionModel, RandomFourierFeatures, ExactFeatures)
-}
-_PRIORS = {
-    "Cauchy": ("loc", "scale"),
-    "Dirichlet": ("concentration",),
-    "Exponential": ("rate",),
-    "Gamma": ("concentration", "rate"),
-    "HalfCauchy": ("scale",),
-    "HalfNormal": ("scale",),
-    "InverseGamma": ("concentration", "rate"),
-    "Laplace": ("loc", "scale"),
-    "LogNormal": ("loc", "scale"),
-    "Normal": ("loc", "scale"),
-    "StudentT": ("df", "loc", "scale"),
-    "Uniform": ("low", "high"),
-    "Wishart": ("df", "scale_tril"),
-}
-_PUBLIC = ("samples", "log_likelihood", "chain_distance", "class_names", "notes", "interrupted")
-_PRIVATE = ("lengths", "names", "fps", "known")
+_RECORD = ("samples", "log_likelihood", "chain_distance", "class_names", "notes", "interrupted")
+PROBE_TOLERANCE = 1e-3  # float32 differs by less between machines, and another model by far more
 
 
-class _NeedsCode(Exception):
-    """The object cannot be rebuilt from data alone."""
-
-
-def write_result(path: str | os.PathLike[str], result: dict[str, Any]) -> None:
-    fitted: Fitted = result["_fitted"]
-    try:
-        model = _describe(fitted.model)
-    except _NeedsCode:
-        model = None
-    times = result["_times"]
+def write_result(path: FilePath, fields: Mapping[str, Any]) -> None:
+    """:param fields: those of a ``Result``."""
+    fitted: Fitted = fields["fitted"]
+    segmentation: Segmentation = fields["segmentation"]
+    times = segmentation.times
+    can_probe = fitted.model is not None and not fitted.reads_data
     content = {
-        **{name: result[name] for name in _PUBLIC},
-        **{name: result[f"_{name}"] for name in _PRIVATE},
+        **{name: fields[name] for name in _RECORD},
+        "segments": segmentation.segments._asdict(),
+        "known": segmentation.known,
+        "lengths": segmentation.lengths,
+        "names": segmentation.names,
         "times": None if times is None else [torch.tensor(part) for part in times],
-        "segments": result["_segments"]._asdict(),
-        "model": model,
-        "preparation": dataclasses.asdict(fitted.preparation),
+        "fps": segmentation.fps,
+        "model": describe_model(fitted.model),
+        "preparation": _describe_preparation(fitted.preparation),
         "latent": list(fitted.latent),
         "numbers": fitted.numbers,
         "best_chain": fitted.best_chain,
         "reads_data": fitted.reads_data,
-        "probe": None
-        if fitted.model is None or fitted.reads_data
-        else _probe(fitted, result["_lengths"]),
+        "probe": _probe(fitted, segmentation.lengths) if can_probe else None,
     }
-    write_archive(path, "model", _plain(content))
+    write_archive(path, "model", FORMAT_VERSION, _without_numpy(content))
 
 
-def read_result(path: str | os.PathLike[str], model: Model | None) -> dict[str, Any]:
-    content = read_archive(path, "model")
+def read_result(path: FilePath, model: Model | None) -> dict[str, Any]:
+    """The fields of a ``Result``."""
+    content = read_archive(path, "model", FORMAT_VERSION)
     try:
+        content = migrate(content)
         fitted = Fitted(
-            _rebuild(content["model"]) if model is None else model,
-            Preparation(**content["preparation"]),
-            {name: content["samples"][name] for name in content["latent"]},
-            content["numbers"],
-            content["best_chain"],
-            content["reads_data"],
+            model=rebuild(content["model"]) if model is None else model,
+            preparation=_rebuild_preparation(content["preparation"]),
+            latent={name: content["samples"][name] for name in content["latent"]},
+            numbers=content["numbers"],
+            best_chain=content["best_chain"],
+            reads_data=content["reads_data"],
         )
         times, probe = content["times"], content["probe"]
-        result = {
-            **{name: content[name] for name in _PUBLIC},
-            **{f"_{name}": content[name] for name in _PRIVATE},
-            "_times": None if times is None else [part.numpy() for part in times],
-            "_segments": Segments(**content["segments"]),
-            "_fitted": fitted,
-        }
+        segmentation = Segmentation(
+            segments=Segments(**content["segments"]),
+            known=content["known"],
+            lengths=content["lengths"],
+            names=content["names"],
+            times=None if times is None else [part.numpy() for part in times],
+            fps=content["fps"],
+        )
+        record = {name: content[name] for name in _RECORD}
     except (KeyError, TypeError, AttributeError) as error:
         raise ValueError(f"{path} is damaged ({error!r}). Copy the file again.") from None
     if model is not None and probe is not None:
-        try:
-            found = _probe(fitted, content["lengths"])
-        except (ValueError, RuntimeError) as error:
-            raise ValueError(
-                f"This is not the model that {path} was fitted with: {error}"
-            ) from None
-        if found.shape != probe.shape or not torch.allclose(found, probe, 1e-3, 1e-3, True):
-            raise ValueError(
-                f"This is not the model that {path} was fitted with: at the saved values it gives "
-                "other densities. Check its features, their seed and its durations."
-            )
-    return result
+        _require_same_model(path, fitted, segmentation.lengths, probe)
+    return record | {"fitted": fitted, "segmentation": segmentation}
+
+
+def _describe_preparation(preparation: Preparation) -> dict[str, Any]:
+    keys = {kind: key for key, kind in STEPS.items()}
+    return {
+        "num_channels": preparation.num_channels,
+        "channels": preparation.channels,
+        "dtype": preparation.dtype,
+        "steps": [{"step": keys[type(step)], "fields": vars(step)} for step in preparation.steps],
+    }
+
+
+def _rebuild_preparation(saved: dict[str, Any]) -> Preparation:
+    steps = tuple(STEPS[step["step"]](**step["fields"]) for step in saved["steps"])
+    return Preparation(saved["num_channels"], saved["channels"], saved["dtype"], steps)
+
+
+def _require_same_model(path: FilePath, fitted: Fitted, lengths: list[int], probe: Tensor) -> None:
+    refusal = f"This is not the model that {path} was fitted with"
+    try:
+        found = _probe(fitted, lengths)
+    except (ValueError, RuntimeError) as error:
+        raise ValueError(f"{refusal}: {error}") from None
+    if found.shape != probe.shape or not torch.allclose(
+        found, probe, rtol=PROBE_TOLERANCE, atol=PROBE_TOLERANCE, equal_nan=True
+    ):
+        raise ValueError(
+            f"{refusal}: at the saved values it gives other densities. Check its features, their "
+            "seed and its durations."
+        )
 
 
 @torch.no_grad()
 def _probe(fitted: Fitted, lengths: list[int]) -> Tensor:
     """Densities at the best draw, by which a model that is passed again is recognised."""
-    data, sizes = fitted.blank(lengths)
-    hsmm = fitted.run(data, sizes).hsmm
+    blank = fitted.blank(lengths)
+    hsmm = fitted.run(blank).hsmm
     try:
         emission = hsmm.emission.mean, hsmm.emission.variance
     except NotImplementedError:
-        emission = (log_prob_seen(hsmm.emission, data[0]),) * 2
-    parts = [*(table.exp() for table in hsmm._log_tables()), *emission]
+        emission = (log_prob_seen(hsmm.emission, blank.data[0]),) * 2
+    parts = [*(table.exp() for table in hsmm.log_tables()), *emission]
     return torch.cat([part.double().flatten() for part in parts])
 
 
-def _plain(item: Any) -> Any:
+def _without_numpy(item: Any) -> Any:
     """NumPy scalars as Python's, which a weights-only load accepts."""
     if isinstance(item, dict):
-        return {key: _plain(value) for key, value in item.items()}
+        return {key: _without_numpy(value) for key, value in item.items()}
     if isinstance(item, list):
-        return [_plain(value) for value in item]
+        return [_without_numpy(value) for value in item]
     return item.item() if isinstance(item, np.generic) else item
-
-
-def _describe(item: Any) -> Any:
-    if item is None or isinstance(item, bool | int | float | str | np.generic | Tensor):
-        return item
-    if type(item) in _CLASSES.values():
-        fields = {name: _describe(value) for name, value in vars(item).items()}
-        return {"class": type(item).__name__, "fields": fields}
-    if isinstance(item, Distribution):
-        base = unwrap(item)
-        for family, names in _PRIORS.items():
-            if is_family(base, family):
-                return {"prior": family, "fields": {name: getattr(base, name) for name in names}}
-    raise _NeedsCode
-
-
-def _rebuild(item: Any) -> Any:
-    if not isinstance(item, dict):
-        return item
-    if "prior" in item:
-        return getattr(dist, item["prior"])(
-            **{n: item["fields"][n] for n in _PRIORS[item["prior"]]}
-        )
-    # Not through the constructor: the saved random features must come back, not new ones.
-    rebuilt = object.__new__(_CLASSES[item["class"]])
-    vars(rebuilt).update({name: _rebuild(value) for name, value in item["fields"].items()})
-    return rebuilt

@@ -7,22 +7,29 @@ import pandas as pd
 import torch
 from torch import Tensor
 
-from ..distributions.checks import check_count
-from ..distributions.frames import Frames, frame_scorer
-from ..distributions.gaussian import as_gaussian
-from ..distributions.hsmm import bind
-from ..ops import recordings
-from ..ops.online import OnlineFilter
-from ..preparation import average_blocks, previous_frames
-from ..recordings import require_finite
-from .fitted import Fitted
+from pyro_rffhsmm.distributions.frames import Frames
+from pyro_rffhsmm.distributions.gaussian import as_gaussian
+from pyro_rffhsmm.distributions.hsmm import bind
+from pyro_rffhsmm.distributions.scoring import frame_scorer
+from pyro_rffhsmm.ops.online import OnlineFilter
+from pyro_rffhsmm.ops.posterior import decode
+from pyro_rffhsmm.ops.semi_markov import LogTables
+from pyro_rffhsmm.results.fitted import Fitted
+from pyro_rffhsmm.signals.batch import Recording
+from pyro_rffhsmm.signals.preparation import LivePreparation
+from pyro_rffhsmm.util.checks import check_count
+
+DEFAULT_LAG = 3  # longest durations; by then a segment is nearly always the one `predict` gives
+SETTLINGS_PER_LAG = 3  # more would cost more passes; fewer would settle with less to go on
+
+Settled = tuple[int, int, int]  # a segment's start, stop (exclusive) and class
 
 
-class Step(NamedTuple):
+class Pushed(NamedTuple):
     """What one push brought."""
 
     probabilities: Tensor  # (frames, C): each frame's class, given the frames up to it
-    segments: list[tuple[int, int, int]]  # newly settled: start, stop (exclusive), class
+    segments: list[Settled]  # newly settled
 
 
 class Stream:
@@ -35,67 +42,77 @@ class Stream:
     """
 
     def __init__(self, fitted: Fitted, lengths: list[int], lag: int | None) -> None:
-        self._preparation = preparation = fitted.preparation
-        blank = fitted.blank(lengths[:1])
-        run = fitted.run(*blank)
-        if run.observed is not blank[0]:
+        blank, block = fitted.blank(lengths[:1]), fitted.preparation.block
+        run = fitted.run(blank)
+        if run.observed is not blank.data:
             raise ValueError("A model that transforms its data cannot stream. Transform it first.")
         self._hsmm = hsmm = run.hsmm
-        lag = 3 * hsmm.max_duration * preparation.block if lag is None else lag
-        check_count("lag", lag, 2 * preparation.block)
-        self.lag = lag
-        self._period = max(1, lag // preparation.block // 3)  # how often segments are settled
-        self._margin = lag // preparation.block - self._period + 1
-        tables = tuple(table[0].detach() for table in hsmm._log_tables())
+        self.lag = DEFAULT_LAG * hsmm.max_duration * block if lag is None else lag
+        check_count("lag", self.lag, 2 * block)
+        self._preparation, self._live = fitted.preparation, LivePreparation(fitted.preparation)
         self._emission = as_gaussian(hsmm.emission) or hsmm.emission
-        self._filter = OnlineFilter(tables, hsmm._durations, hsmm.censored)
-        self._latest = tables[0].exp()
-        self._partial = blank[0].new_zeros((0, preparation.num_channels))  # of the next block
-        self._previous = torch.full_like(blank[0][:1], torch.nan, dtype=torch.float64)
-        self._pending = blank[0][:0]  # the blocks since the last settled boundary
-        self._frames = self._settled = 0
-        self._last_class: int | None = None
+        tables = LogTables(*(table.detach() for table in hsmm.log_tables()))
+        self._filter = OnlineFilter(tables, hsmm.timing, hsmm.censored)
+        self._latest = tables.initial[0].exp()  # the class probabilities
+        self._num_frames = 0  # that were pushed
         self._closed = False
 
+        # These count the model's frames. Every period, what ended a margin ago is settled.
+        self._period = max(1, self.lag // block // SETTLINGS_PER_LAG)
+        self._margin = self.lag // block - self._period + 1
+        self._num_settled = 0
+        self._pending = blank.data[:0]  # the frames since the last settled boundary
+        self._last_class: int | None = None
+
     @torch.no_grad()
-    def push(self, frames: Any) -> Step:
+    def push(self, frames: Recording | float) -> Pushed:
         """Take one frame ``(channels,)`` or several ``(frames, channels)``.
 
         Where blocks are averaged, a frame gets the probabilities of the last complete block.
         """
         if self._closed:
             raise ValueError("This stream is closed. Start another with result.stream().")
-        if isinstance(frames, pd.Series) and self._preparation.num_channels > 1:
-            frames = frames.to_frame().T
-        frames = frames if isinstance(frames, pd.DataFrame | Tensor) else np.asarray(frames)
-        if frames.ndim < 2:
-            frames = frames.reshape((1, -1) if self._preparation.num_channels > 1 else (-1, 1))
-        if not len(frames):
-            return Step(self._pending.new_zeros((0, len(self._latest))), [])
-        batch = self._preparation.check([frames])
-        require_finite(batch, batch.values[0])
-        block, waiting = self._preparation.block, len(self._partial)
-        value = torch.cat([self._partial, batch.values[0]])
-        whole = len(value) // block * block
-        rows = [self._latest]
-        segments = self._advance(value[:whole], rows)
-        self._partial, self._latest = value[whole:], rows[-1]
-        self._frames += len(frames)
-        index = torch.arange(waiting + 1, len(value) + 1, device=value.device) // block
-        return Step(torch.stack(rows)[index].to(self._pending.dtype), segments)
+        table = self._as_table(frames)
+        if not len(table):
+            return Pushed(self._pending.new_zeros((0, len(self._latest))), [])
+        value = self._preparation.check([table]).joined().data
+        rows, segments = self._advance(self._live.advance(value))
+        rows.insert(0, self._latest)
+        block = self._preparation.block
+        waiting = self._num_frames % block
+        index = torch.arange(waiting + 1, waiting + len(value) + 1, device=value.device) // block
+        self._latest, self._num_frames = rows[-1], self._num_frames + len(value)
+        return Pushed(torch.stack(rows)[index].to(self._pending.dtype), segments)
 
     @torch.no_grad()
-    def close(self) -> list[tuple[int, int, int]]:
+    def close(self) -> list[Settled]:
         """End the recording, and return the segments not yet reported."""
-        segments = [] if self._closed else self._advance(self._partial, []) + self._settle(None)
+        if self._closed:
+            return []
+        nothing = self._pending.new_zeros((0, self._preparation.num_channels))
+        _, segments = self._advance(self._live.advance(nothing, last=True))
+        segments += self._settle(None)
         self._closed = True
-        return [(start, min(stop, self._frames), label) for start, stop, label in segments]
+        return [(start, min(stop, self._num_frames), label) for start, stop, label in segments]
 
-    def _advance(self, value: Tensor, rows: list[Tensor]) -> list[tuple[int, int, int]]:
-        data, segments = self._prepare(value) if len(value) else self._pending[:0], []
+    def _as_table(self, frames: Any) -> Any:
+        """Something of shape (frames, channels), with its channels' names if it has any."""
+        several_channels = self._preparation.num_channels > 1
+        if isinstance(frames, pd.Series) and several_channels:
+            return frames.to_frame().T
+        if not isinstance(frames, pd.DataFrame | Tensor):
+            frames = np.asarray(frames)
+        if frames.ndim < 2:
+            return frames.reshape((1, -1) if several_channels else (-1, 1))
+        return frames
+
+    def _advance(self, data: Tensor) -> tuple[list[Tensor], list[Settled]]:
+        """Filter the model's next frames: their class probabilities, and what they settle."""
+        rows: list[Tensor] = []
+        segments: list[Settled] = []
         while len(data):
-            size = self._period - (self._settled + len(self._pending)) % self._period
-            part, data = data[:size], data[size:]
+            until_due = self._period - (self._num_settled + len(self._pending)) % self._period
+            part, data = data[:until_due], data[until_due:]
             index = torch.arange(len(part), device=part.device)
             scores = frame_scorer([self._emission], Frames(part))(index).dense()
             rows += [self._filter.step(frame) for frame in scores[:, 0].double().unbind(-1)]
@@ -103,39 +120,26 @@ class Stream:
                 self._closed = True
                 raise ValueError("A frame is impossible under every class. Start a new stream.")
             self._pending = torch.cat([self._pending, part])
-            if len(part) == size:
+            if len(part) == until_due:
                 segments += self._settle(len(self._pending) - self._margin)
-        return segments
+        return rows, segments
 
-    def _prepare(self, value: Tensor) -> Tensor:
-        preparation = self._preparation
-        if preparation.block > 1:
-            value = average_blocks(value, preparation.block)
-        value = preparation.standardise(value)
-        if preparation.regression is not None:
-            # The last seen values go in front, and a blank frame behind to read off the next ones.
-            run = torch.cat([self._previous, value, torch.full_like(self._previous, torch.nan)])
-            previous = previous_frames(run, torch.tensor([len(run)], device=run.device))
-            self._previous = previous[-1:].masked_fill(run.isnan().all(0), torch.nan)
-            value = preparation.innovations(value, previous[1:-1])
-        return value.to(preparation.dtype)
-
-    def _settle(self, limit: int | None) -> list[tuple[int, int, int]]:
+    def _settle(self, limit: int | None) -> list[Settled]:
         """Fix the best segmentation's segments that end by ``limit``, given those fixed before."""
-        size = len(self._pending)
-        if not size or (limit is not None and limit < 1):
+        if not len(self._pending) or (limit is not None and limit < 1):
             return []
-        lengths = torch.tensor([size], device=self._pending.device)
+        lengths = torch.tensor([len(self._pending)], device=self._pending.device)
         model = bind([self._hsmm], Frames(self._pending), lengths)
         if self._last_class is not None:
-            model = model._replace(log_initial=model.log_transition[:, self._last_class])
-        if self._last_class is not None or model.censored == "none":
+            following = model.tables.transition[:, self._last_class]
+            model = model._replace(tables=model.tables._replace(initial=following), censored="end")
+        elif model.censored == "none":
             model = model._replace(censored="end")
-        best = recordings.decode(model, best=True)[0][0]
-        found = zip(*(part.tolist() for part in (*best.visible(lengths), best.label)), strict=True)
+        (best,), _ = decode(model, best=True)
+        found = torch.stack([*best.visible(lengths), best.label], 1).tolist()
         done = [segment for segment in found if limit is None or segment[1] <= limit]
-        first, block = self._settled, self._preparation.block
+        first, block = self._num_settled, self._preparation.block
         if done:
             _, stop, self._last_class = done[-1]
-            self._pending, self._settled = self._pending[stop:], first + stop
-        return [((first + a) * block, (first + b) * block, label) for a, b, label in done]
+            self._pending, self._num_settled = self._pending[stop:], first + stop
+        return [((first + start) * block, (first + stop) * block, c) for start, stop, c in done]

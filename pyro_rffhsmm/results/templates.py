@@ -1,72 +1,74 @@
 """What a fitted model says of each class, in the data's units."""
 
-from typing import Any, NamedTuple
+import itertools
+from typing import NamedTuple
 
 import numpy as np
 import torch
 
-from ..distributions.cells import sample_cells
-from ..infer.program import isolated
-from ..preparation import previous_frames
-from .result import Result
+from pyro_rffhsmm.distributions.slots import sample_slots
+from pyro_rffhsmm.results.result import Result
+from pyro_rffhsmm.signals.batch import Sequences, as_batch
+from pyro_rffhsmm.util.isolation import isolated
 
-NUM_SIMULATIONS = 400
-MAX_MEMBERS = 25
+NUM_SIMULATIONS = 400  # ten fall beyond each edge of the band, which makes it smooth to the eye
+MAX_MEMBERS = 25  # more lines than this hide the template
 
 
 class Template(NamedTuple):
+    """A class's mean course and its 95% band, with some of its segments."""
+
     label: int
     num_members: int
     time: np.ndarray  # (frames,)
     mean: np.ndarray  # (frames, D)
-    low: np.ndarray
-    high: np.ndarray
+    low: np.ndarray  # (frames, D)
+    high: np.ndarray  # (frames, D)
     members: list[tuple[np.ndarray, np.ndarray]]  # a few, each with its times
 
 
-def class_template(result: Result, label: int, sequences: Any = None) -> Template:
+def class_template(result: Result, label: int, sequences: Sequences | None = None) -> Template:
     """The mean and 95% band of simulated segments, at the best chain's last draw.
 
     Stretched templates and their members are brought to the class's median duration. Where frames
     depend on the one before, simulations start from the frames before the members.
     """
-    fitted, batch = result._fitted, result._recordings(sequences)
-    if batch.lengths != result._lengths:
+    fitted, batch = result.fitted, result.recordings(sequences)
+    if batch.lengths != result.segmentation.lengths:
         raise ValueError("These are not the recordings that were fitted. Pass those as sequences.")
-    segments = result._segments.select(result._segments.label == label)
-    count, preparation = len(segments.label), fitted.preparation
+    segments = result.segmentation.segments
+    segments = segments.select(segments.label == label)
+    count, block = len(segments.label), fitted.preparation.block
     if not count:
         used = sorted(result.segments["class"].unique().tolist())
         raise ValueError(f"Class {label} has no segments. The classes in use are {used}.")
     segments = segments.select(torch.linspace(0, count - 1, min(count, MAX_MEMBERS)).long())
-    hsmm, block = fitted.run(*preparation(batch.head(1))).hsmm, preparation.block
-    duration = segments.duration.median() if hsmm.stretch else segments.duration.max()
-    age = torch.arange(int(duration), device=duration.device)
-    cell = label * hsmm._durations.num_positions + hsmm._durations.position(age, duration)
+    hsmm = fitted.run(fitted.preparation(batch.head(1))).hsmm
+    duration = int(segments.duration.median() if hsmm.stretch else segments.duration.max())
 
-    members, before = [], []
-    for sequence, start, length in zip(*(field.tolist() for field in segments[:3]), strict=True):
-        first = max(start, 0) * block
-        value = batch.values[sequence][first : (start + length) * block].cpu().numpy()
+    members, lead_ins = [], []
+    for sequence, start, length, _ in torch.stack(segments, 1).tolist():
+        recording, first = batch.values[sequence], max(start, 0) * block
+        value = recording[first : (start + length) * block].cpu().numpy()
         time = np.arange(len(value)) + 0.5 + first - start * block
-        members.append((time * int(duration) / length if hsmm.stretch else time, value))
-        if preparation.regression is not None:
-            around = batch.values[sequence][max(first - block, 0) : first + block]
-            pair, lengths = preparation.standardised(batch._replace(values=[around]))
-            before.append(previous_frames(pair, lengths)[-1])
+        members.append((time * duration / length if hsmm.stretch else time, value))
+        lead_ins.append(recording[max(first - block, 0) : first + block])
+    lead_ins = list(itertools.islice(itertools.cycle(lead_ins), NUM_SIMULATIONS))
+
+    age = torch.arange(duration, device=segments.duration.device)
+    slot = label * hsmm.timing.num_positions + hsmm.timing.position(age, duration)
     with isolated(0):
-        frames = sample_cells(hsmm.emission, cell.repeat(NUM_SIMULATIONS)).view(
-            NUM_SIMULATIONS, len(age), -1
-        )
-    origin = torch.stack(before)[torch.arange(NUM_SIMULATIONS) % len(before)] if before else None
-    values = preparation.restore(frames, origin).cpu().double().numpy()
+        frames = sample_slots(hsmm.emission, slot.repeat(NUM_SIMULATIONS))
+    frames = frames.view(NUM_SIMULATIONS, duration, -1)
+    values = fitted.preparation.restore(frames, as_batch(lead_ins)).cpu().double().numpy()
     low, high = np.percentile(values, [2.5, 97.5], axis=0)
-    return Template(
-        label, count, (age.cpu().numpy() + 0.5) * block, values.mean(0), low, high, members
-    )
+    time = (np.arange(duration) + 0.5) * block
+    return Template(label, count, time, values.mean(0), low, high, members)
 
 
 def transition_means(result: Result) -> np.ndarray:
     """The transition matrix, averaged over the best chain's draws."""
-    runs = result._fitted.draws(*result._fitted.blank(result._lengths), [result.best_chain])
-    return torch.cat([run.hsmm._log_tables()[1].exp() for _, run in runs]).mean(0).cpu().numpy()
+    blank = result.fitted.blank(result.segmentation.lengths)
+    runs = result.fitted.draws(blank, [result.best_chain])
+    matrices = torch.cat([run.hsmm.log_tables().transition.exp() for _, run in runs])
+    return matrices.mean(0).cpu().numpy()

@@ -1,0 +1,5 @@
+"""``segment``: what it settles for the user, and how."""
+
+from .segmenting import segment
+
+__all__ = ["segment"]

@@ -1,0 +1,188 @@
+"""What ``rffhsmm fit``, ``predict`` and ``demo`` do."""
+
+import os
+from argparse import Namespace
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import torch.distributed
+
+from pyro_rffhsmm import datasets
+from pyro_rffhsmm.auto import segment
+from pyro_rffhsmm.cli.output import OUTPUTS, claim_folder, clear_folder, write_bytes
+from pyro_rffhsmm.files import read
+from pyro_rffhsmm.files.listing import list_files
+from pyro_rffhsmm.files.writing import frame_labels, write_tables
+from pyro_rffhsmm.metrics import boundary_scores, normalized_hamming_distance
+from pyro_rffhsmm.report.figures import render, segmentation_figure
+from pyro_rffhsmm.report.page import write_report
+from pyro_rffhsmm.results import Result, load
+from pyro_rffhsmm.signals.recordings import Recordings
+from pyro_rffhsmm.util.notes import plural
+from pyro_rffhsmm.util.shards import Shards
+
+CHECKPOINT = "checkpoint.pt"
+BOUNDARY_TOLERANCE = 0.1  # of the mean segment: about how far apart two people put a boundary
+
+
+def fit(options: Namespace) -> int:
+    with _process_group() as shards:
+        claim_folder(options.out, options.overwrite)
+        recordings = _read(_share_of(options.files, shards), options, options.known)
+        settings = {
+            "num_classes": options.classes,
+            "min_duration": options.min_duration,
+            "mean_duration": options.mean_duration,
+            "max_duration": options.max_duration,
+            "downsample": options.downsample,
+            "labels": recordings.known,
+            "num_chains": options.chains,
+            "num_sweeps": options.sweeps,
+        }
+        return _fit(recordings, options, settings, shards)
+
+
+def demo(options: Namespace) -> int:
+    claim_folder(options.out, options.overwrite)
+    try:
+        recordings, classes = datasets.cmu14(), 11
+        print(
+            "Motion capture from mocap.cs.cmu.edu (NSF grant EIA-0196217), "
+            "labelled by E. Fox and M. Hughes."
+        )
+    except datasets.DataUnavailable as error:
+        print(f"{error}\nThe CMU recordings cannot be had, so the demo uses simulated gestures.")
+        recordings, classes = datasets.gestures(), 5
+    print(recordings)
+    settings = {"num_classes": classes, "min_duration": 15, "mean_duration": 20, "max_duration": 30}
+    return _fit(recordings, options, settings, Shards(False))
+
+
+def predict(options: Namespace) -> int:
+    claim_folder(options.out, options.overwrite)
+    result = load(options.model)
+    recordings = _read(options.files, options)
+    segments = result.predict_segments(recordings)
+    clear_folder(options.out)
+    write_tables(options.out, segments, recordings.names, options.segm)
+    picture = render(segmentation_figure(result, recordings, new=True))
+    write_bytes(options.out / "segmentation.png", picture)
+    scores = _scores(segments, recordings.truth)
+    print(*scores, f"Wrote {len(segments)} segments to {options.out}", sep="\n")
+    return 0
+
+
+COMMANDS = {"fit": fit, "predict": predict, "demo": demo}
+
+
+def _fit(
+    recordings: Recordings, options: Namespace, settings: dict[str, Any], shards: Shards
+) -> int:
+    out: Path = options.out
+    checkpoint = shards.own_path(out / CHECKPOINT)
+    if checkpoint.exists():
+        print(f"Resuming from {checkpoint}")
+    result = segment(
+        recordings,
+        **settings,
+        seed=options.seed,
+        checkpoint=out / CHECKPOINT,
+        distributed=shards.size > 1,
+    )
+    segments, names, truth = _of_all_ranks(result, recordings, shards)
+    if shards.rank == 0:
+        if shards.size > 1:
+            result.notes.append(
+                f"This summary is of rank 0's recordings; the tables hold all {len(names)}."
+            )
+        result.save(out / "model.pt")
+        clear_folder(out)
+        write_tables(out, segments, names, options.segm)
+        _describe(result, recordings, _scores(segments, truth), out)
+    shards.gather(None)  # no checkpoint goes before the results are written
+    if result.interrupted:
+        print("To finish the run, repeat the command with --overwrite.")
+        return 130
+    checkpoint.unlink(missing_ok=True)
+    return 0
+
+
+def _of_all_ranks(
+    result: Result, recordings: Recordings, shards: Shards
+) -> tuple[pd.DataFrame, list[str], list[np.ndarray] | None]:
+    """The segments, the recordings' names and their true labels."""
+    tables = []
+    names: list[str] = []
+    truth: list[np.ndarray] = []
+    for table, own_names, own_truth in shards.gather(
+        (result.segments, recordings.names, recordings.truth)
+    ):
+        tables.append(table.assign(sequence=table["sequence"] + len(names)))
+        names += own_names
+        truth += own_truth or []
+    return pd.concat(tables, ignore_index=True), names, truth or None
+
+
+def _describe(result: Result, recordings: Recordings, scores: list[str], out: Path) -> None:
+    picture = render(segmentation_figure(result, recordings))
+    write_bytes(out / "segmentation.png", picture)
+    write_report(out / "report.html", result, recordings, picture, scores)
+    print("", result, *scores, f"Wrote {', '.join(OUTPUTS)} to {out}", sep="\n")
+
+
+def _share_of(paths: list[Path], shards: Shards) -> list[Path]:
+    """This rank's files."""
+    if shards.size == 1:
+        return paths
+    files, _ = list_files(paths)
+    if len(files) < shards.size:
+        raise ValueError(f"{shards.size} ranks need at least as many files, not {len(files)}.")
+    return list(np.array_split(np.array(files), shards.size)[shards.rank])
+
+
+def _read(files: list[Path], options: Namespace, known: str | None = None) -> Recordings:
+    recordings = read(
+        files,
+        ignore=options.ignore,
+        truth=options.truth,
+        known=known,
+        time=options.time,
+        recording=options.recording,
+        fps=options.fps,
+        encoding=options.encoding,
+        decimal=options.decimal,
+        min_confidence=options.min_confidence,
+    )
+    print(recordings, flush=True)
+    return recordings
+
+
+def _scores(segments: pd.DataFrame, truth: list[np.ndarray] | None) -> list[str]:
+    if truth is None or all(pd.isna(part).all() for part in truth):
+        return []
+    labels = [part.to_numpy() for _, part in frame_labels(segments).groupby("sequence")["class"]]
+    tolerance = max(1, round(BOUNDARY_TOLERANCE * (segments["stop"] - segments["start"]).mean()))
+    precision, recall, f1 = boundary_scores(labels, truth, tolerance)
+    distance = normalized_hamming_distance(labels, truth)
+    return [
+        f"Normalised Hamming distance from the truth: {distance:.3f}",
+        f"Boundaries within {plural(tolerance, 'frame')}: "
+        f"precision {precision:.2f}, recall {recall:.2f}, F1 {f1:.2f}",
+    ]
+
+
+@contextmanager
+def _process_group() -> Iterator[Shards]:
+    """Join the other ranks if torchrun started this process."""
+    if int(os.environ.get("WORLD_SIZE", "1")) == 1:
+        yield Shards(False)
+        return
+    torch.distributed.init_process_group("gloo")
+    try:
+        yield Shards(True)
+    finally:
+        torch.distributed.destroy_process_group()

@@ -1,0 +1,86 @@
+"""The command's arguments."""
+
+from argparse import ArgumentParser
+from pathlib import Path
+
+from pyro_rffhsmm import __version__
+
+
+def build_parser() -> ArgumentParser:
+    parser = ArgumentParser(
+        prog="rffhsmm", description="Find the recurring motions in unlabelled recordings."
+    )
+    parser.add_argument("--version", action="version", version=__version__)
+    commands = parser.add_subparsers(dest="command", required=True)
+
+    fit = commands.add_parser("fit", help="segment recordings, and save the model")
+    _add_model(fit)
+    _add_reading(fit)
+    _add_seed(fit)
+    _add_output(fit)
+
+    predict = commands.add_parser("predict", help="label recordings with a saved model")
+    predict.add_argument("model", type=Path, metavar="MODEL", help="a model.pt written by fit")
+    _add_reading(predict)
+    _add_output(predict)
+
+    demo = commands.add_parser("demo", help="segment the paper's motion-capture data")
+    _add_seed(demo)
+    _add_output(demo, Path("rffhsmm-demo"))
+    return parser
+
+
+def _add_model(command: ArgumentParser) -> None:
+    group = command.add_argument_group(
+        "model", "A duration is in frames, or in seconds as in 2.5s."
+    )
+    add = group.add_argument
+    add("--classes", type=int, metavar="N", help="the number of motions (default: inferred)")
+    add("--min-duration", metavar="D", help="the shortest segment (default: half the mean)")
+    add("--mean-duration", metavar="D", help="a typical segment (default: proposed from the data)")
+    add("--max-duration", metavar="D", help="the longest segment (default: twice the mean)")
+    add(
+        "--downsample",
+        type=int,
+        metavar="N",
+        help="average blocks of N frames (default: by duration)",
+    )
+    add("--known", metavar="COLUMN", help="labels of some frames, which constrain and name classes")
+    add("--chains", type=int, default=6, metavar="N", help="independent attempts (default: 6)")
+    add("--sweeps", type=int, default=12, metavar="N", help="sweeps after the search (default: 12)")
+
+
+def _add_reading(command: ArgumentParser) -> None:
+    command.add_argument(
+        "files", nargs="+", type=Path, metavar="FILE", help="tables, .npy, .npz or folders"
+    )
+    group = command.add_argument_group("reading", "Without a header, columns are numbered from 0.")
+    add = group.add_argument
+    add(
+        "--ignore", action="append", default=[], metavar="COLUMN", help="leave out; may be repeated"
+    )
+    add("--truth", metavar="COLUMN", help="labels to score against, never fitted")
+    add("--time", metavar="COLUMN", help="times, if the column's name does not show it")
+    add("--recording", metavar="COLUMN", help="names each row's recording in one long table")
+    add("--fps", type=float, help="frames a second, in place of a time column")
+    add("--encoding", help="of text that is not UTF-8, UTF-16 or cp1252")
+    add("--decimal", choices=[".", ","], metavar="MARK", help="where the numbers leave it open")
+    add(
+        "--min-confidence",
+        type=float,
+        default=0.6,
+        metavar="P",
+        help="for DeepLabCut points (default: 0.6)",
+    )
+
+
+def _add_seed(command: ArgumentParser) -> None:
+    command.add_argument("--seed", type=int, default=0, metavar="S", help="default: 0")
+
+
+def _add_output(command: ArgumentParser, default: Path | None = None) -> None:
+    add = command.add_argument
+    where = "where to write" if default is None else f"default: {default}"
+    add("--out", type=Path, default=default, required=default is None, metavar="DIR", help=where)
+    add("--overwrite", action="store_true", help="replace earlier results in DIR")
+    add("--segm", action="store_true", help="also write GP-HSMM's segmNNN.txt files")

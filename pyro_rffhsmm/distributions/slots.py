@@ -1,0 +1,42 @@
+"""Give each frame its own slot of an emission of any class.
+
+A slot is an element of the emission's flattened batch: one class at one template position. A
+distribution cannot be indexed in general, so frames are dealt onto copies of its whole batch.
+"""
+
+import math
+
+import torch
+from torch import Tensor
+from torch.distributions import Distribution
+
+from pyro_rffhsmm.distributions.frames import CHUNK
+
+
+def _copy_index(slot: Tensor) -> Tensor:
+    """For each frame, how many earlier frames have the same slot."""
+    ordered, order = slot.sort(stable=True)
+    rank = torch.arange(len(slot), device=slot.device) - torch.searchsorted(ordered, ordered)
+    return torch.empty_like(slot).scatter_(0, order, rank)
+
+
+def deal_to_slots(value: Tensor, slot: Tensor, batch_shape: torch.Size) -> Tensor:
+    """Frames (n, D) as (copies, *batch_shape, D), with NaN where a slot has run out."""
+    copy = _copy_index(slot)
+    grid = value.new_full((int(copy.max()) + 1, batch_shape.numel(), value.size(1)), math.nan)
+    grid[copy, slot] = value
+    return grid.unflatten(1, batch_shape)
+
+
+def sample_slots(emission: Distribution, slot: Tensor) -> Tensor:
+    """An independent draw for each frame; (n, D)."""
+    copy, size = _copy_index(slot), emission.batch_shape.numel()
+    needed = int(copy.max()) + 1
+    step = max(1, min(needed, CHUNK // (size * emission.event_shape.numel())))
+    parts, places = [], []
+    for first in range(0, needed, step):
+        draws = emission.sample(torch.Size([step])).reshape(step, size, -1)
+        served = ((copy >= first) & (copy < first + step)).nonzero()[:, 0]
+        places.append(served)
+        parts.append(draws[copy[served] - first, slot[served]])
+    return torch.cat(parts)[torch.cat(places).argsort()]

@@ -1,0 +1,294 @@
+"""Run any Pyro model that observes one ``HiddenSemiMarkov``."""
+
+import math
+import sys
+from collections.abc import Mapping
+from pathlib import Path
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+from tqdm import tqdm
+
+from pyro_rffhsmm.distributions.arguments import check_labels
+from pyro_rffhsmm.distributions.frames import Frames
+from pyro_rffhsmm.infer.history import Checkpoint, History, fingerprint
+from pyro_rffhsmm.infer.memory import require_memory
+from pyro_rffhsmm.infer.search.schedule import Search
+from pyro_rffhsmm.infer.search.starts import random_start, spread_start
+from pyro_rffhsmm.infer.summary import summarise
+from pyro_rffhsmm.results import Result
+from pyro_rffhsmm.signals.batch import Batch, Sequences, as_batch
+from pyro_rffhsmm.signals.labels import KnownLabels, as_known_labels
+from pyro_rffhsmm.sweep.chain import Chain
+from pyro_rffhsmm.sweep.likelihood import log_joint
+from pyro_rffhsmm.sweep.paper import PaperSampler
+from pyro_rffhsmm.sweep.plan import Plan, make_plan
+from pyro_rffhsmm.sweep.sampler import Sampler, State
+from pyro_rffhsmm.sweep.statistics import gaussian_of
+from pyro_rffhsmm.sweep.tracing.program import Execution, Model, Program
+from pyro_rffhsmm.sweep.updates.by_user import UserUpdate
+from pyro_rffhsmm.util.archive import FilePath
+from pyro_rffhsmm.util.checks import check_count
+from pyro_rffhsmm.util.isolation import isolated, validation
+from pyro_rffhsmm.util.notes import warn_of
+from pyro_rffhsmm.util.shards import Shards
+
+SEARCH_FROM = 20  # sweeps; a shorter run is taken to want no more than the sweeps it asks for
+RANK_SEEDS = 1_000_003  # between the seeds of ranks, so that no other run's seed is one of them
+QUIET_SECONDS = 2  # a run that is over sooner shows no bar, unless one was asked for
+
+
+class _Sweeps(NamedTuple):
+    """Which sweeps a run makes."""
+
+    total: int
+    warmup: int
+    kept: range  # last first
+
+    @classmethod
+    def of(cls, num_sweeps: int, num_warmup: int | None, max_draws: int) -> "_Sweeps":
+        check_count("num_sweeps", num_sweeps)
+        check_count("max_draws", max_draws)
+        num_warmup = num_sweeps // 2 if num_warmup is None else num_warmup
+        check_count("num_warmup", num_warmup, 0)
+        if num_warmup >= num_sweeps:
+            raise ValueError("num_sweeps includes the warm-up, so it must be above num_warmup.")
+        thinning = math.ceil((num_sweeps - num_warmup) / max_draws)
+        return cls(num_sweeps, num_warmup, range(num_sweeps - 1, num_warmup - 1, -thinning))
+
+
+class BlockedGibbs:
+    """Alternately draw the latent sites given the segmentation, and all segments given the sites.
+
+    The sampler holds no prior: it reads the model's trace. :meth:`plan` shows what it made of it.
+
+    :param model: a Pyro model ``model(data, lengths)``.
+    :param seed: the same seed gives the same result. The global generators are left as they were.
+    :param schedule: ``"batched"``, which is exact, or ``"paper"``, one recording at a time.
+    :param updates: for any site, a function that takes the current state and returns the site's
+        next value. Its argument has ``value``, ``values``, ``statistics`` and ``log_joint(value)``.
+    :param progress: whether to show a bar; by default in a terminal or notebook, after a moment.
+    :param distributed: each rank of the default process group passes its own recordings.
+    :param search_settings: for the package's own use; they may change between releases.
+    """
+
+    def __init__(
+        self,
+        model: Model,
+        num_chains: int = 1,
+        seed: int = 0,
+        *,
+        schedule: str = "batched",
+        updates: Mapping[str, UserUpdate] | None = None,
+        progress: bool | None = None,
+        distributed: bool = False,
+        search_settings: Search | None = None,
+    ) -> None:
+        check_count("num_chains", num_chains)
+        check_count("seed", seed, 0)
+        if schedule not in ("batched", "paper"):
+            raise ValueError(f'schedule must be "batched" or "paper", not {schedule!r}.')
+        self.model, self.num_chains, self.seed, self.schedule = model, num_chains, seed, schedule
+        self.updates, self.progress = dict(updates or {}), progress
+        self._shards, self._search = Shards(distributed), search_settings or Search()
+
+    def plan(self, sequences: Sequences) -> Plan:
+        """The update chosen for each site, and why it has no closed form; print it."""
+        program = Program(self.model, *as_batch(sequences).joined())
+        with isolated(self.seed):
+            return make_plan(program, program.starting_point().latent(), self.updates)
+
+    def run(
+        self,
+        sequences: Sequences,
+        num_sweeps: int = 100,
+        *,
+        num_warmup: int | None = None,
+        max_draws: int = 500,
+        labels: KnownLabels | None = None,
+        search: bool | None = None,
+        init: Mapping[str, Tensor] | None = None,
+        checkpoint: FilePath | None = None,
+        checkpoint_seconds: float = 30.0,
+    ) -> Result:
+        """Sample. Ctrl-C ends the run early with a warning, and returns what there is.
+
+        :param sequences: a list of ``(frames, channels)`` arrays, tensors or DataFrames, or one.
+        :param num_sweeps: in all; the first ``num_warmup``, by default half, tune and are dropped.
+        :param max_draws: the later sweeps are thinned to at most this many for each chain.
+        :param labels: for each recording None, or a class number or name for each frame, with
+            None or -1 where it is unknown.
+        :param search: whether to look for a good start first. By default, batched runs of at
+            least 20 sweeps do, unless ``init`` is given.
+        :param init: starting values ``(chain, ...)`` for some or all latent sites.
+        :param checkpoint: a file to save to every ``checkpoint_seconds``, and to resume from.
+        """
+        sweeps = _Sweeps.of(num_sweeps, num_warmup, max_draws)
+        if search is None:
+            search = num_sweeps >= SEARCH_FROM and self.schedule == "batched" and init is None
+        batch = as_batch(sequences)
+        program = Program(self.model, *batch.joined())
+        known, class_names = self._known_labels(labels, batch)
+        bar = self._progress_bar(num_sweeps + (self._search.num_steps if search else 0))
+
+        with isolated(int(self.seed) + RANK_SEEDS * self._shards.rank), validation(False), bar:
+            with validation(True):
+                first = program.starting_point()
+            require_memory(first, program.lengths, self.num_chains, len(sweeps.kept))
+            sampler = self._sampler(program, first, known)
+            chains = self._chains(program, first, init or {})
+            store, history, interrupted = None, None, False
+            if checkpoint is not None:
+                identity = self._identity(sampler, chains, (sweeps.kept, sweeps.warmup, search))
+                store = Checkpoint(Path(checkpoint), checkpoint_seconds, identity, self._shards)
+                history = store.load(program)
+            if history is None:
+                if search:
+                    state, interrupted = self._searched(sampler, chains, init is not None, bar)
+                else:
+                    state = self._unsearched(sampler, chains, init is not None)
+                history = History(state, (), (), torch.get_rng_state())
+            if not interrupted:
+                history, interrupted = self._sweep(sampler, history, sweeps, store, bar)
+            result = summarise(sampler, history, batch, class_names)
+
+        if interrupted:
+            result.interrupted = True
+            result.notes.insert(
+                0, f"Interrupted after {len(history.trace)} of {num_sweeps} sweeps."
+            )
+        warn_of(result.notes)
+        return result
+
+    def _known_labels(
+        self, labels: KnownLabels | None, batch: Batch
+    ) -> tuple[Tensor | None, list[str]]:
+        known, names = ([], []) if labels is None else as_known_labels(labels, batch)
+        if len({tuple(own) for own in self._shards.gather(names) if own}) > 1:
+            raise ValueError("The ranks' known labels have different names. Use class numbers.")
+        return torch.cat(known) if known else None, names
+
+    def _progress_bar(self, total: int) -> tqdm:
+        watched = sys.stderr.isatty() or "ipykernel" in sys.modules
+        wanted = watched if self.progress is None else self.progress
+        return tqdm(
+            total=total,
+            disable=not wanted or self._shards.rank > 0,
+            delay=0 if self.progress else QUIET_SECONDS,
+            unit="sweep",
+            leave=False,
+        )
+
+    def _sampler(self, program: Program, first: Execution, known: Tensor | None) -> Sampler:
+        hsmm, value = first.hsmm, first.observed
+        hsmm.check_value(value, single=True)
+        program.require_own_lengths(first)
+        if known is not None:
+            known = known.to(value.device)
+            check_labels(known, len(value), hsmm.num_classes)
+            known = known if hsmm.labels is None else known.where(known >= 0, hsmm.labels)
+        frames = Frames(value, hsmm.labels if known is None else known)
+        plan = make_plan(program, first.latent(), self.updates)
+        if self._shards.size > 1:
+            _require_shardable(plan, first)
+        if self.schedule == "batched":
+            return Sampler(plan, frames, program.lengths, self._shards)
+        sampler = PaperSampler(plan, frames, program.lengths, self._shards)
+        sampler.require_conjugate_weights(first)
+        return sampler
+
+    def _chains(
+        self, program: Program, first: Execution, init: Mapping[str, Tensor]
+    ) -> list[Chain]:
+        """Each at a draw from the prior, but for the sites in ``init``."""
+        latent = first.latent()
+        shapes = {name: (self.num_chains, *value.shape) for name, value in latent.items()}
+        for name, value in init.items():
+            if value.shape != shapes.get(name):
+                raise ValueError(
+                    f"init[{name!r}] does not fit the latent sites, which are {shapes}."
+                )
+        draws = [latent] + [program.starting_point().latent() for _ in range(self.num_chains - 1)]
+        chains = [Chain(program, values, {}) for values in draws]
+        for name, value in init.items():
+            for chain, own in zip(chains, value, strict=True):
+                chain.set(name, own.detach())
+        return chains
+
+    def _identity(self, sampler: Sampler, chains: list[Chain], settings: tuple) -> str:
+        """Stands for the data, the settings and, through its density at the start, the model."""
+        with torch.random.fork_rng():
+            statistics = sampler.statistics(random_start(sampler, chains[:1]))[0]
+            density = float(log_joint(chains[0].current(), statistics))
+        data = sampler.frames.value, sampler.frames.labels, sampler.lengths
+        return fingerprint(
+            [*data, self.seed, len(chains), self.schedule, settings, f"{density:.7g}"]
+        )
+
+    def _unsearched(self, sampler: Sampler, chains: list[Chain], given: bool) -> State:
+        """:param given: whether the user gave starting values, which a made-up start would lose."""
+        chains = sampler.share(chains)
+        if given:
+            return sampler.start_from(chains)
+        if self.schedule == "paper":
+            return random_start(sampler, chains)
+        return spread_start(sampler, chains)
+
+    def _searched(
+        self, sampler: Sampler, chains: list[Chain], given: bool, bar: tqdm
+    ) -> tuple[State, bool]:
+        """The start that the search finds, and whether it was interrupted."""
+        scout = self._search.scout(sampler, chains[0].current())
+        best, interrupted = None, False
+        try:
+            first = scout.start_from(chains) if given else random_start(scout, chains)
+            for state in self._search.steps(scout, first):
+                best = state
+                bar.update()
+        except KeyboardInterrupt:
+            if best is None or self._shards.size > 1:
+                raise
+            interrupted = True
+        assert best is not None
+        return sampler.start_from(sampler.share(best.chains)), interrupted
+
+    def _sweep(
+        self,
+        sampler: Sampler,
+        history: History,
+        sweeps: _Sweeps,
+        store: Checkpoint | None,
+        bar: tqdm,
+    ) -> tuple[History, bool]:
+        """Make the sweeps that are left. Also returns whether they were interrupted."""
+        left = range(len(history.trace), sweeps.total)
+        bar.update(bar.total - len(left) - bar.n)  # a resumed run skips ahead
+        interrupted = False
+        try:
+            for sweep in left:
+                if store:
+                    store.save_if_due(history)
+                state = sampler.sweep(history.state, tune=sweep < sweeps.warmup, exact=sweep > 0)
+                history = history.after(state, keep=sweep in sweeps.kept)
+                bar.update()
+        except KeyboardInterrupt:
+            if not history.state.log_likelihood.isfinite().all() or self._shards.size > 1:
+                raise
+            interrupted = True
+        if store:
+            store.save(history)
+        return history, interrupted
+
+
+def _require_shardable(plan: Plan, run: Execution) -> None:
+    if gaussian_of(run.hsmm) is None:
+        raise ValueError(
+            f"A {type(run.hsmm.emission).__name__} emission that is not Gaussian cannot be "
+            "sharded: its updates need the frames themselves. Use LinearGaussian, or one process."
+        )
+    if plan.reads_data:
+        raise ValueError(
+            f"This model cannot be sharded: {plan.reads_data[0]!r} is computed from the data, "
+            "which differs between ranks. Compute it beforehand, or use one process."
+        )

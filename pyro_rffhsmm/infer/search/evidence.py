@@ -1,0 +1,96 @@
+"""A quick stand-in for the model's marginal likelihood of any grouping of segments.
+
+The search needs to score thousands of groupings with the class parameters integrated out. It uses
+a fully conjugate model, which ``nearest`` matches to the user's.
+"""
+
+import math
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from pyro_rffhsmm.distributions.frames import CHUNK, Frames
+from pyro_rffhsmm.ops.segments import Segments, carry_forward
+from pyro_rffhsmm.sweep.tracing.program import Execution
+
+
+def frame_counts(rows: Tensor) -> Tensor:
+    """How many frames are behind each of ``Evidence.summarise``'s rows."""
+    return rows[..., -1]
+
+
+class Evidence(NamedTuple):
+    """Templates ``basis @ w``, with w as spread as the noise, and a conjugate noise prior."""
+
+    mean: Tensor  # (G, D), the prior mean of a template
+    basis: Tensor  # (G, B)
+    noise: Tensor  # (D, D) for full covariance, else (D,): the prior's scatter
+    degrees: float  # and its degrees of freedom; infinite for fixed noise, given as variances
+
+    @property
+    def full(self) -> bool:
+        return self.noise.dim() == 2
+
+    def summarise(
+        self, run: Execution, frames: Frames, lengths: Tensor, segments: Segments
+    ) -> Tensor:
+        """A row of sums for each segment. The row of a group is the sum of its members' rows.
+
+        A row holds the basis's products with itself and with the frames, the frames' squares,
+        and their count.
+        """
+        hsmm = run.hsmm
+        index, age = segments.frames(lengths)
+        position = hsmm.timing.position(age, segments.duration[index])
+        filled = carry_forward(frames.value, lengths)
+        residual = filled.where(~filled.isnan(), frames.centre) - self.mean[position]
+        rows = torch.cat([self.basis[position], residual], 1)
+        padded = rows.new_zeros((len(segments.label), hsmm.max_duration, rows.size(1)))
+        padded[index, age] = rows * ~frames.value.isnan().all(1, keepdim=True)
+        size = self.basis.size(1)
+        values = padded[..., size:]
+        squares = values.mT @ values if self.full else values.square().sum(1)
+        count = padded.any(2).sum(1, keepdim=True)
+        return torch.cat(
+            [(padded[..., :size].mT @ padded).flatten(1), squares.flatten(1), count], 1
+        )
+
+    def __call__(self, rows: Tensor) -> Tensor:
+        """Log marginal likelihood of each group (..., row), up to a constant for each frame."""
+        size, channels = self.basis.size(1), len(self.noise)
+        products, squares = rows[..., :-1].tensor_split([size * (size + channels)], -1)
+        gram, cross = products.unflatten(-1, (size, -1)).tensor_split([size], -1)
+        root = torch.linalg.cholesky(gram + torch.eye(size).to(gram))
+        explained = torch.linalg.solve_triangular(root, cross, upper=False)
+        occam = channels * root.diagonal(0, -2, -1).log().sum(-1)  # the price of the weights
+        if self.full:
+            scatter = squares.unflatten(-1, (channels, -1)) - explained.mT @ explained
+            spread = 2 * torch.linalg.cholesky(scatter + self.noise).diagonal(0, -2, -1).log()
+            prior, lost = torch.logdet(self.noise), torch.arange(channels).to(rows)
+        else:
+            scatter = squares - explained.square().sum(-2)
+            if math.isinf(self.degrees):
+                return -0.5 * (scatter / self.noise).sum(-1) - occam
+            spread = (scatter + self.noise).log()
+            prior, lost = self.noise.log().sum(), torch.zeros_like(self.noise)
+        # The ratio of the posterior's and the prior's normalisers: Wishart's, or Gamma's.
+        degrees = self.degrees + frame_counts(rows)[..., None]
+        gain = ((degrees - lost) / 2).lgamma() - ((self.degrees - lost) / 2).lgamma()
+        return (gain - 0.5 * degrees * spread).sum(-1) + 0.5 * self.degrees * prior - occam
+
+    def joining(self, rows: Tensor, groups: Tensor, member: Tensor) -> Tensor:
+        """The gain (n, k) from each of n rows being in, not out of, each of its k groups.
+
+        :param groups: (k, row), or (n, k, row).
+        :param member: (n, k), whether the group's sums include the row already.
+        """
+        sign, alone = 1 - 2 * member.double(), self(groups)
+        groups = groups.expand(len(rows), -1, -1)
+        size = max(1, CHUNK // groups[0].numel())
+        parts = zip(*(tensor.split(size) for tensor in (rows, groups, sign)), strict=True)
+        toggled = [
+            self(torch.addcmul(group, change[..., None], row[:, None]))
+            for row, group, change in parts
+        ]
+        return sign * (torch.cat(toggled) - alone)

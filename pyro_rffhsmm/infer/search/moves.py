@@ -1,0 +1,90 @@
+"""Moves of whole classes. They keep no posterior, so they only choose where a chain starts."""
+
+import math
+
+import torch
+from torch import Tensor
+from torch.nn.functional import one_hot
+
+from pyro_rffhsmm.infer.search.evidence import Evidence, frame_counts
+from pyro_rffhsmm.ops.segments import Segments
+from pyro_rffhsmm.ops.semi_markov import Timing
+
+SPLIT_TRIES = 3  # of random seeds: one try often halves a class along its noise
+SPLIT_ROUNDS = 3  # of reassigning the members, after which few still change sides
+
+
+def pool(rows: Tensor, label: Tensor, size: int) -> Tensor:
+    """The sum of the rows of each of ``size`` groups."""
+    return rows.new_zeros((size, rows.size(1))).index_add_(0, label, rows)
+
+
+def split_classes(evidence: Evidence, rows: Tensor, label: Tensor, size: int) -> Tensor:
+    """Split every class in two, by the best of a few tries; class c gives 2c and 2c + 1."""
+    own, alone = torch.arange(len(rows), device=rows.device), evidence(rows)
+    frames = frame_counts(rows).clamp(min=1)
+    best, best_value = 2 * label, rows.new_full((size,), -math.inf)
+    for _ in range(SPLIT_TRIES):
+        # Seed with a random member and the member that is least like it.
+        first = _top_of_class(torch.rand_like(alone), label, size)[label]
+        affinity = (evidence(rows + rows[first]) - alone - alone[first]) / frames
+        second = _top_of_class((-affinity).where(own != first, -math.inf), label, size)[label]
+        halves = torch.stack([rows[first], rows[second]], 1)
+        member = torch.stack([own == first, own == second], 1)
+        for _ in range(SPLIT_ROUNDS):
+            side = evidence.joining(rows, halves, member).argmax(1)
+            side = side.where(own != second, 1).where(own != first, 0)  # the seeds stay apart
+            pooled = pool(rows, 2 * label + side, 2 * size).unflatten(0, (size, 2))
+            halves, member = pooled[label], one_hot(side, 2)
+        value = evidence(pooled).sum(1)
+        best = (2 * label + side).where((value > best_value)[label], best)
+        best_value = value.maximum(best_value)
+    return best
+
+
+def shift_boundaries(segments: Segments, lengths: Tensor, step: int, timing: Timing) -> Segments:
+    """Move every boundary by ``step`` frames, but for any that would make a segment impossible."""
+    stop, length = segments.start + segments.duration, lengths[segments.sequence]
+    moves = (segments.start > 0) & (segments.start + step > 0) & (segments.start + step < length)
+    while True:
+        start = segments.start + step * moves
+        end_moves = moves.roll(-1) & (stop < length)
+        duration = stop + step * end_moves - start
+        bad = (duration < timing.shortest) | (duration > timing.longest)
+        if not bad.any():
+            return segments._replace(start=start, duration=duration)
+        moves = moves & ~bad & ~bad.roll(1)  # neither end of a bad segment moves
+
+
+def _top_of_class(score: Tensor, label: Tensor, size: int) -> Tensor:
+    """The index of each class's highest-scoring segment."""
+    member = one_hot(label, size).bool()
+    finite = score.clamp(min=torch.finfo(score.dtype).min)  # any member beats an outsider
+    return finite[:, None].where(member, -math.inf).argmax(0)
+
+
+def merge_classes(
+    evidence: Evidence, rows: Tensor, label: Tensor, limit: int, price: float = 0.0
+) -> Tensor:
+    """Join the most alike groups until at most ``limit`` are left and no join pays.
+
+    :param price: what each group costs, on top of its evidence.
+    """
+    label = label.unique(return_inverse=True)[1]
+    groups = pool(rows, label, int(label.max()) + 1)
+    value = evidence(groups)
+    apart = value.new_zeros((len(groups), len(groups)))
+    gain = evidence.joining(groups, groups, apart) - value[:, None]  # from joining each pair
+    gain.fill_diagonal_(-math.inf)
+    alive = torch.ones_like(value, dtype=torch.bool)
+    for left in range(len(groups), 1, -1):
+        if left <= limit and gain.max() + price <= 0:
+            break
+        kept, gone = divmod(int(gain.argmax()), len(groups))
+        label, alive[gone] = label.where(label != gone, kept), False
+        groups[kept] += groups[gone]
+        value[kept] = evidence(groups[kept])
+        joined = (evidence(groups + groups[kept]) - value - value[kept]).where(alive, -math.inf)
+        gain[kept] = gain[:, kept] = joined
+        gain[gone] = gain[:, gone] = gain[kept, kept] = -math.inf
+    return label.unique(return_inverse=True)[1]

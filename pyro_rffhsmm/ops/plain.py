@@ -1,0 +1,92 @@
+"""Forward filtering and backward sampling as the paper states them. This is the definition.
+
+``alpha[t, k, c]`` is the log probability of a recording's frames up to ``t``, with a segment of
+class ``c`` that covers ``t - k .. t``, and so lasts ``k + 1`` frames. A segment may run past a
+censored edge, where frames score zero. All else in ``ops`` computes the same faster, and is
+tested against this. These are ordinary torch ops, so autograd can do anything with them.
+"""
+
+import torch
+from torch import Tensor
+from torch.distributions import Categorical
+from torch.nn.functional import pad
+
+from pyro_rffhsmm.ops.segments import first_frames
+from pyro_rffhsmm.ops.semi_markov import SemiMarkov
+
+NEVER = -1e30  # stands for log zero, through which gradients would be NaN
+
+
+def forward_filter(model: SemiMarkov) -> Tensor:
+    """``alpha``, for every chain and recording; (H, N, T, K, C)."""
+    log_transition = model.tables.transition.clamp(min=NEVER)[:, None]
+    starts = _first_starts(model)  # (H, N, K, C): all that comes before a start at t - k
+    alpha = []
+    for t, segment in enumerate(_log_segments(model).unbind(2)):
+        alpha.append(segment + starts)
+        ended = alpha[-1].logsumexp(2)  # over the duration k' ...
+        following = (ended[..., None] + log_transition).logsumexp(2)  # ... and the class c'
+        following = following.where((t + 1 < model.lengths)[:, None], NEVER)
+        starts = torch.cat([following[:, :, None], starts[:, :, :-1]], 2)
+    return torch.stack(alpha, 2)
+
+
+def plain_log_likelihood(model: SemiMarkov) -> Tensor:
+    """The log density of each recording; (H, N)."""
+    total = _endings(model, forward_filter(model)).logsumexp((2, 3, 4))
+    return total.where(total > NEVER / 2, -torch.inf)
+
+
+def backward_sample(model: SemiMarkov, alpha: Tensor) -> Tensor:
+    """Draw segments, last to first, as (start, duration, class); (3, steps, H, N).
+
+    A recording whose start has been reached gets durations of zero.
+    """
+    chain = torch.arange(alpha.size(0), device=alpha.device)[:, None]
+    recording = torch.arange(alpha.size(1), device=alpha.device)
+    t, k, c = _draw(_endings(model, alpha))
+    steps = [torch.stack([t - k, k + 1, c])]
+    while ((t := t - k - 1) >= 0).any():
+        into_c = model.tables.transition[chain, :, c].clamp(min=NEVER)
+        k, c = _draw(alpha[chain, recording, t.clamp(min=0)] + into_c[:, :, None])
+        steps.append(torch.stack([t - k, (k + 1) * (t >= 0), c]))
+    return torch.stack(steps, 1)
+
+
+def _log_segments(model: SemiMarkov) -> Tensor:
+    """``log p(k + 1 | c) + log p(frames t - k .. t | c)``; (H, N, T, K, C)."""
+    timing, lengths = model.timing, model.lengths
+    scores = model.score_all_frames().dense().double().expand(timing.num_positions, -1, -1, -1)
+    t = torch.arange(int(lengths.max()) + timing.longest - 1, device=lengths.device)
+    sums = []
+    for duration in range(timing.shortest, timing.longest + 1):
+        age = torch.arange(duration, device=lengths.device)
+        frame = t[:, None] - duration + 1 + age  # (T, duration), within a recording
+        seen = (frame >= 0) & (frame < lengths[:, None, None])
+        index = torch.where(seen, first_frames(lengths)[:, None, None] + frame, lengths.sum())
+        sums.append(scores[timing.position(age, duration), :, :, index].sum(2))  # (N, T, H, C)
+    total = (torch.stack(sums, -1) + model.tables.duration).clamp(min=NEVER)
+    return pad(total, (timing.shortest - 1, 0), value=NEVER).permute(2, 0, 1, 4, 3)
+
+
+def _first_starts(model: SemiMarkov) -> Tensor:
+    """Log weights (H, N, K, C) for a first segment that starts k frames before the recording."""
+    tables, longest = model.tables, model.timing.longest
+    if model.censored == "both":
+        first = (tables.initial - tables.log_mean_duration(model.timing))[:, None]
+        first = first.expand(-1, longest, -1)
+    else:
+        first = pad(tables.initial[:, None], (0, 0, 0, longest - 1), value=NEVER)
+    return first.clamp(min=NEVER)[:, None].expand(-1, len(model.lengths), -1, -1)
+
+
+def _endings(model: SemiMarkov, alpha: Tensor) -> Tensor:
+    """``alpha`` for just the segments that can be a recording's last."""
+    t, last = torch.arange(alpha.size(2), device=alpha.device), model.lengths[:, None] - 1
+    allowed = t == last if model.censored == "none" else t >= last
+    return alpha.where(allowed[..., None, None], NEVER)
+
+
+def _draw(logits: Tensor) -> tuple[Tensor, ...]:
+    """For each chain and recording, a random index into the other axes."""
+    return torch.unravel_index(Categorical(logits=logits.flatten(2)).sample(), logits.shape[2:])

@@ -1,0 +1,133 @@
+"""Likelihood, segmentations and marginals of whole recordings, one group of lanes at a time."""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from pyro_rffhsmm.ops.segments import Segments
+from pyro_rffhsmm.ops.semi_markov import SemiMarkov
+from pyro_rffhsmm.ops.tuned.backtracking import Walk, backtrack, choose_at_random
+from pyro_rffhsmm.ops.tuned.edges import (
+    frame_index,
+    held_segment,
+    lane_entry,
+    lane_exit,
+    lane_lattice,
+    log_total,
+    zero_totals,
+)
+from pyro_rffhsmm.ops.tuned.gradient import differentiable_log_likelihood
+from pyro_rffhsmm.ops.tuned.joins import join_boundaries, join_forward, join_walks
+from pyro_rffhsmm.ops.tuned.lanes import Lanes, plan_lanes
+from pyro_rffhsmm.ops.tuned.messages import filter_lanes
+
+
+class Marginals(NamedTuple):
+    """Posterior probabilities for every frame."""
+
+    classes: Tensor  # (..., frames, C)
+    boundaries: Tensor  # (..., frames): that a segment starts at this frame
+
+
+class ImpossibleRecording(ValueError):
+    """No segmentation of a recording has positive probability."""
+
+
+def log_likelihood(model: SemiMarkov) -> Tensor:
+    """Log density of each recording, with the segmentation summed out; (H, recordings)."""
+    # Any class of emission may hold parameters; scoring a frame shows whether one is learnt.
+    first_frame = model.score_frames(model.lengths.new_zeros(1))
+    if first_frame.requires_grad or any(table.requires_grad for table in model.tables):
+        return differentiable_log_likelihood(model)
+    return join_forward(model, plan_lanes(model), best=False)[1]
+
+
+def decode(model: SemiMarkov, best: bool) -> tuple[list[Segments], Tensor]:
+    """For each chain the most probable segmentation, or an exact draw.
+
+    Also returns (H, recordings): the log weight of that best path, or the log likelihood.
+    """
+    groups = plan_lanes(model)
+    entries, total = join_forward(model, groups, best, finish=False)
+    walks, following = [], None
+    for lanes, entry in zip(groups[::-1], entries[::-1], strict=True):
+        walk, weight, following = join_walks(model, lanes, entry, following, best)
+        walks.append(walk)
+        total.index_add_(1, lanes.sequence, weight.masked_fill(lanes.cut, 0.0))
+    _require_possible(total)
+    return _as_segments(groups[::-1], walks), total
+
+
+def resample_segments(
+    model: SemiMarkov, current: Sequence[Segments]
+) -> tuple[list[Segments], Tensor]:
+    """One Gibbs update of each chain's segmentation, with all lanes independent.
+
+    At each cut, the start and class of the segment that covers it are held fixed. The cuts are
+    drawn without looking at the state, and the update keeps a segment with that start and class
+    over each, so it is a draw from a conditional of the posterior. The log weights returned are
+    those of the data jointly with what is held; without cuts, the likelihood.
+    """
+    shift = int(torch.randint(model.timing.longest + 1, ()))
+    groups, total, walks = plan_lanes(model, shift=shift), zero_totals(model), []
+    for lanes in groups:
+        if lanes.cut.any() or lanes.begin.any():
+            held_in = held_segment(model, current, lanes.sequence, lanes.begin)
+            held_out = held_segment(model, current, lanes.sequence, lanes.end)
+            entry, exit = lane_entry(model, lanes, held_in), lane_exit(model, lanes, held_out)
+        else:
+            entry, exit = lane_entry(model, lanes), lane_exit(model, lanes)
+        lattice = lane_lattice(model, lanes)
+        walk, endings = backtrack(lattice, filter_lanes(lattice, entry), exit, choose_at_random)
+        total.index_add_(1, lanes.sequence, log_total(endings))
+        walks.append(walk)
+    if not total.isfinite().all():  # an arbitrary starting state may hold an impossible segment
+        return decode(model, best=False)
+    return _as_segments(groups, walks), total
+
+
+def marginals(model: SemiMarkov) -> Marginals:
+    """Class and boundary probabilities, with a leading chain axis, in float64."""
+    groups = plan_lanes(model)
+    entries, total = join_forward(model, groups, best=False)
+    _require_possible(total)
+    size = int(model.lengths.sum()) + 1  # the last takes what falls outside the recordings
+    classes = total.new_zeros((*model.tables.initial.shape, size))
+    boundaries = total.new_zeros((len(total), size))
+    following = None
+    for lanes, entry in zip(groups[::-1], entries[::-1], strict=True):
+        starting, ending, following = join_boundaries(model, lanes, entry, following)
+        under_way = (starting - ending).cumsum(2)  # a segment has started, and has not ended
+        index = frame_index(model, lanes)
+        classes.index_add_(2, index, under_way[:, :, :-1].flatten(2))
+        boundaries.index_add_(1, index, starting.sum(1)[:, :-1].flatten(1))
+    classes = classes[:, :, :-1].clamp_(min=0).mT
+    return Marginals(classes.div_(classes.sum(-1, keepdim=True)), boundaries[:, :-1].clamp_(max=1))
+
+
+def _require_possible(total: Tensor) -> None:
+    if not total.isfinite().all():
+        sequence = int((~total.isfinite()).any(0).nonzero()[0])
+        raise ImpossibleRecording(
+            f"Recording {sequence} has no segmentation of positive probability. Check that the "
+            "known labels, zeros in the transitions and the emission's support leave one, that "
+            "the parameters are finite, or widen min_duration..max_duration."
+        )
+
+
+def _as_segments(groups: list[Lanes], walks: list[Walk]) -> list[Segments]:
+    """Put the lanes' walks together, as one ordered segmentation for each chain."""
+    parts = []
+    for lanes, walk in zip(groups, walks, strict=True):
+        sequence = lanes.sequence.expand_as(walk.start)
+        fields = torch.stack([sequence, walk.start + lanes.origin, walk.duration, walk.label])
+        parts.append(fields.movedim(2, 0).flatten(2))  # (H, 4, steps * N)
+    result = []
+    for fields in torch.cat(parts, 2):
+        padded = Segments(*fields)
+        used = padded.select(padded.duration > 0)
+        order = (used.sequence * 2**40 + used.start).argsort()  # by recording, then by time
+        result.append(used.select(order))
+    return result

@@ -1,0 +1,51 @@
+"""Known labels in the forms that users hold them, as class numbers."""
+
+from collections.abc import Sequence
+from typing import Any, TypeAlias
+
+import numpy as np
+import pandas as pd
+import torch
+from torch import Tensor
+
+from pyro_rffhsmm.signals.batch import Batch
+
+# A class number or name for each frame of one recording; None, NaN, "" or -1 where it is unknown.
+FrameLabels: TypeAlias = Sequence[int | float | str | None] | np.ndarray | pd.Series | Tensor
+Labelling: TypeAlias = FrameLabels | Sequence[FrameLabels]  # of one recording, or of several
+# Those, or None, for each recording. With one recording the list may be left off.
+KnownLabels: TypeAlias = Sequence[FrameLabels | None] | FrameLabels
+
+
+def as_known_labels(labels: KnownLabels, batch: Batch) -> tuple[list[Tensor], list[str]]:
+    """Class numbers for each recording, -1 where unknown; and the names, if they were text."""
+    is_one_recording = len(batch.values) == 1 and len(labels) == batch.lengths[0] > 1
+    parts: list[Any] = [labels] if is_one_recording else list(labels)
+    if len(parts) != len(batch.values):
+        raise ValueError(
+            f"There are known labels for {len(parts)} recordings, not {len(batch.values)}. "
+            "Give None for a recording without any."
+        )
+    columns = map(_as_column, parts, batch.names, batch.lengths)
+    joined = pd.Series(np.concatenate(list(columns)))
+    joined = joined.mask(joined.isin(["", -1]))
+    names: list[str] = []
+    if any(isinstance(label, str) for label in joined.dropna().unique()):
+        codes, found = pd.factorize(joined.map(str, na_action="ignore"), sort=True)
+        names = list(found)
+    else:
+        codes = joined.astype(float).fillna(-1).to_numpy()
+        if (codes % 1).any():
+            raise ValueError("Known labels must be whole class numbers or names.")
+    return list(torch.tensor(codes).long().split(batch.lengths)), names
+
+
+def _as_column(labels: FrameLabels | None, name: str, length: int) -> np.ndarray:
+    if labels is None:
+        return np.full(length, None, dtype=object)
+    if len(labels) != length:
+        raise ValueError(
+            f"Recording {name} has {length} frames but {len(labels)} known labels. Give one for "
+            "each frame, with None or -1 where it is unknown."
+        )
+    return np.asarray(labels.tolist() if isinstance(labels, Tensor) else labels, dtype=object)

@@ -1,0 +1,107 @@
+"""The map from a user's recordings to the frames that a model sees, and back."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import torch
+from torch import Tensor
+
+from pyro_rffhsmm.signals.batch import Batch, Sequences, as_batch
+from pyro_rffhsmm.signals.steps.step import Signal, Step
+from pyro_rffhsmm.util.notes import abridge
+
+
+@dataclass(frozen=True, eq=False)
+class Preparation:
+    """The channels that a model was fitted to, and the steps that they go through, in order."""
+
+    num_channels: int
+    channels: list[str] | None
+    dtype: torch.dtype  # of the model's frames
+    steps: tuple[Step, ...] = ()
+
+    @classmethod
+    def of(cls, batch: Batch, dtype: torch.dtype | None = None) -> "Preparation":
+        """One without steps, for recordings like these."""
+        return cls(batch.num_channels, batch.channels, dtype or batch.values[0].dtype)
+
+    def then(self, step: Step) -> "Preparation":
+        return replace(self, steps=(*self.steps, step))
+
+    def check(self, sequences: Sequences | Batch) -> Batch:
+        """Recordings with the fitted channels, in the fitted order."""
+        batch = as_batch(sequences, self.channels)
+        if batch.num_channels != self.num_channels:
+            names = f": {abridge(self.channels, 12)}" if self.channels else ""
+            raise ValueError(
+                f"Recording {batch.names[0]} has {batch.num_channels} channels, but the model was "
+                f"fitted to {self.num_channels}{names}. Give the same channels, as "
+                "(frames, channels)."
+            )
+        return batch
+
+    def __call__(self, batch: Batch) -> Signal:
+        """The model's ``data`` and ``lengths``."""
+        data, lengths = self.through_steps(batch)
+        return Signal(data.to(self.dtype), lengths)
+
+    def through_steps(self, batch: Batch) -> Signal:
+        """The last step's output, not yet rounded to ``dtype``: what a next step is fitted to."""
+        signal = batch.joined()
+        for step in self.steps:
+            signal = step.apply(signal)
+        return signal
+
+    def restore(self, data: Tensor, lead_in: Batch | None = None) -> Tensor:
+        """Model frames (S, T, D') in the data's units and channels, a frame for each block.
+
+        :param lead_in: for each of the S sequences, real frames that end with its first block.
+        """
+        inputs = [None if lead_in is None else lead_in.joined()]
+        for step in self.steps:
+            inputs.append(None if inputs[-1] is None else step.apply(inputs[-1]))
+        for step, own in zip(self.steps[::-1], inputs[-2::-1], strict=True):
+            data = step.invert(data, own)
+        return data
+
+    def log_jacobian(self, prepared: Tensor) -> float:
+        """What turns a log density of these frames into one of the kept channels in their units."""
+        return sum(step.log_jacobian(prepared) for step in self.steps)
+
+    @cached_property
+    def num_model_channels(self) -> int:
+        frame = torch.ones(1, self.num_channels, dtype=torch.float64)
+        return LivePreparation(self).advance(frame, last=True).size(1)
+
+    @cached_property
+    def block(self) -> int:
+        """How many recorded frames make one of the model's."""
+        return math.prod(step.block for step in self.steps)
+
+    def blocks(self, lengths: Sequence[int]) -> list[int]:
+        """The lengths of recordings as the model sees them."""
+        return [math.ceil(length / self.block) for length in lengths]
+
+    def expand(self, per_block: Tensor, lengths: Sequence[int]) -> list[Tensor]:
+        """Something with a row for each block, as a row for each frame of each recording."""
+        parts = per_block.split(self.blocks(lengths))
+        if self.block == 1:
+            return list(parts)
+        pairs = zip(parts, lengths, strict=True)
+        return [part.repeat_interleave(self.block, 0)[:length] for part, length in pairs]
+
+
+class LivePreparation:
+    """Prepares one recording as it arrives, however its frames are divided between calls."""
+
+    def __init__(self, preparation: Preparation) -> None:
+        self.preparation = preparation
+        self.memories: list[Tensor | None] = [None] * len(preparation.steps)
+
+    def advance(self, data: Tensor, last: bool = False) -> Tensor:
+        """The model's frames that these complete."""
+        for index, step in enumerate(self.preparation.steps):
+            data, self.memories[index] = step.advance(data, self.memories[index], last)
+        return data.to(self.preparation.dtype)

@@ -1,0 +1,66 @@
+"""What every step of a preparation can do."""
+
+from abc import ABC, abstractmethod
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+
+class Signal(NamedTuple):
+    """Recordings end to end: a model's two arguments."""
+
+    data: Tensor  # (frames, channels); NaN marks a missing value
+    lengths: Tensor  # (recordings,)
+
+    @classmethod
+    def single(cls, data: Tensor) -> "Signal":
+        return cls(data, torch.tensor([len(data)], device=data.device))
+
+    def split(self) -> list[Tensor]:
+        return list(self.data.split(self.lengths.tolist()))
+
+
+class Step(ABC):
+    """A fitted map of recordings.
+
+    A step is a frozen dataclass of tensors and plain values, which are saved with the model. Only
+    ``apply`` is required: the defaults suit a step that maps each frame alone and keeps its units.
+    """
+
+    @abstractmethod
+    def apply(self, signal: Signal) -> Signal:
+        """Map whole recordings."""
+
+    def advance(
+        self, data: Tensor, memory: Tensor | None, last: bool
+    ) -> tuple[Tensor, Tensor | None]:
+        """Map the next frames of a live recording, of which there may be none.
+
+        :param memory: what the call before returned beside its frames; at first None.
+        :param last: whether the recording ends here.
+        """
+        return self.apply(Signal.single(data)).data, None
+
+    def invert(self, data: Tensor, lead_in: Signal | None) -> Tensor:
+        """Take sequences (S, T, channels) back to the units and channels of this step's input.
+
+        :param lead_in: for each sequence, input that ends at its first frame, for a step that
+            looks back.
+        """
+        return data
+
+    def log_jacobian(self, prepared: Tensor) -> float:
+        """What this step adds to a log density of the fully ``prepared`` frames."""
+        return 0.0
+
+    @property
+    def block(self) -> int:
+        """How many frames go in for each that comes out."""
+        return 1
+
+
+def log_jacobian_of_division(prepared: Tensor, scale: Tensor) -> float:
+    """Of dividing each channel by its ``scale``, over the values that are seen."""
+    seen = (~prepared.isnan()).sum(0).double()
+    return -float(seen @ scale.log().to(prepared.device))

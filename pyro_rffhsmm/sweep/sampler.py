@@ -1,0 +1,88 @@
+"""One sweep of the blocked Gibbs sampler, as a step from one explicit state to the next."""
+
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from pyro_rffhsmm.distributions.frames import Frames
+from pyro_rffhsmm.distributions.hsmm import bind
+from pyro_rffhsmm.ops.posterior import decode, resample_segments
+from pyro_rffhsmm.ops.segments import Segments
+from pyro_rffhsmm.sweep.chain import Chain
+from pyro_rffhsmm.sweep.plan import Plan
+from pyro_rffhsmm.sweep.statistics import Statistics, collect, total_statistics
+from pyro_rffhsmm.util.shards import Shards
+
+
+class State(NamedTuple):
+    """Every chain's parameters, the segmentation drawn given them, and their log likelihood."""
+
+    chains: list[Chain]
+    segments: list[Segments]
+    log_likelihood: Tensor  # (H,)
+
+
+@dataclass
+class Sampler:
+    """The exact schedule: parameters given the segmentation, then all recordings at once."""
+
+    plan: Plan
+    frames: Frames
+    lengths: Tensor
+    shards: Shards
+
+    def start_from(self, chains: list[Chain]) -> State:
+        """A state with these parameters and an exact draw of the segmentation."""
+        model = bind([chain.current().hsmm for chain in chains], self.frames, self.lengths)
+        segments, total = decode(model, best=False)
+        return State(chains, segments, self.shards.total(total.sum(1)))
+
+    def sweep(self, state: State, tune: bool, weight: float = 1.0, exact: bool = True) -> State:
+        """Leaves ``state`` as it was.
+
+        :param tune: whether the updates may adapt, as they do in warm-up.
+        :param weight: the power of the emission density in the draw of the segmentation.
+        :param exact: whether the segmentation was drawn from the model, not made up.
+        """
+        chains = self.update_parameters(state, tune, exact)
+        model = bind([chain.current().hsmm for chain in chains], self.frames, self.lengths, weight)
+        segments, total = resample_segments(model, state.segments)
+        return State(chains, segments, self.shards.total(total.sum(1)))
+
+    def statistics(self, state: State) -> list[Statistics]:
+        """Of each chain's segmentation, over all ranks."""
+        local = [
+            collect(chain.current().hsmm, self.frames, self.lengths, segments)
+            for chain, segments in zip(state.chains, state.segments, strict=True)
+        ]
+        return total_statistics(local, self.shards)
+
+    def update_parameters(self, state: State, tune: bool, exact: bool = True) -> list[Chain]:
+        chains = [chain.copy() for chain in state.chains]
+        for chain, statistics in zip(chains, self.statistics(state), strict=True):
+            if not exact:
+                statistics = _drop_impossible(chain, statistics)
+            for update in self.plan.updates:
+                update.apply(chain, statistics, tune)
+        return self.share(chains)
+
+    def share(self, chains: list[Chain]) -> list[Chain]:
+        """Ranks draw differently; all go on with the first one's values."""
+        if self.shards.size > 1:
+            sites = [(chain, name) for chain in chains for name in chain.values]
+            shared = self.shards.from_first([chain.values[name] for chain, name in sites])
+            for (chain, name), value in zip(sites, shared, strict=True):
+                chain.set(name, value)
+        return chains
+
+
+def _drop_impossible(chain: Chain, statistics: Statistics) -> Statistics:
+    """Forget counts of what the model forbids, which would make every value equally impossible."""
+    tables = chain.current().hsmm.log_tables()
+    return statistics._replace(
+        initial=statistics.initial * (tables.initial[0] > -torch.inf),
+        transition=statistics.transition * (tables.transition[0] > -torch.inf),
+        duration=statistics.duration * (tables.duration[0] > -torch.inf),
+    )

@@ -1,0 +1,1 @@
+"""Execution a Pyro model, and read its sites and what depends on what."""

@@ -1,0 +1,89 @@
+"""Find which sites each term of a model's density depends on."""
+
+from collections.abc import Callable, Iterable, Mapping
+from functools import partial
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor
+
+from pyro_rffhsmm.distributions import LinearGaussian
+from pyro_rffhsmm.distributions.families import unwrap
+from pyro_rffhsmm.sweep.tracing.program import Execution, Program, Values
+from pyro_rffhsmm.sweep.tracing.watcher import Watcher
+from pyro_rffhsmm.util.isolation import validation
+
+DATA = "<data>"
+Term = tuple[str, str]  # "site" or "part", and its name
+
+
+class Dependence(NamedTuple):
+    """The latent sites, and ``DATA``, that each thing was computed from."""
+
+    sites: dict[str, frozenset[str]]  # each site's log density
+    parts: dict[str, frozenset[str]]  # the arguments of HiddenSemiMarkov and LinearGaussian
+    escaped: frozenset[str]  # became Python values, so anything may depend on them
+    run: Execution  # the execution that was watched
+
+
+def find_dependence(program: Program, values: Mapping[str, Tensor]) -> Dependence:
+    """Watch every tensor op of one execution, then check that by changing each site in turn."""
+    watcher = Watcher()
+    copies = {name: value.clone() for name, value in values.items()}
+    for name, value in {**copies, DATA: program.data}.items():
+        watcher.mark(value, frozenset([name]))
+    with validation(False), torch.random.fork_rng():
+        with watcher:
+            run = program.run(copies)
+        escaped = watcher.escaped  # what a log_prob below does inside only affects its own result
+        for name, value in copies.items():
+            if value._version:  # noqa: SLF001 (torch's count of writes in place)
+                raise ValueError(f"The model changes the site {name!r} in place. Clone it first.")
+        results, sources = {}, {}
+        for term, compute in _terms(run).items():
+            watcher.escaped = frozenset()
+            with watcher:
+                results[term] = compute()
+            sources[term] = watcher.sources(results[term]) | watcher.escaped
+
+        def changed(new: Values, terms: Iterable[Term]) -> list[Term]:
+            compute = _terms(program.run(copies | new))
+            return [term for term in terms if _differ(results[term], compute[term]())]
+
+        other = program.starting_point().latent()
+        if unsteady := changed({}, sources):
+            raise ValueError(
+                f"At the same site values, {unsteady[0][1]!r} differs between runs of the model. "
+                "Draw random numbers with pyro.sample, and build networks outside the model."
+            )
+        for name in (
+            values.keys() & run.sites.keys()
+        ):  # compiled code hides its ops from the watcher
+            unsuspected = [term for term in sources if name not in sources[term]]
+            for term in changed({name: other[name]}, unsuspected):
+                sources[term] |= {name}
+    sites = {name: found for (kind, name), found in sources.items() if kind == "site"}
+    parts = {name: found for (kind, name), found in sources.items() if kind == "part"}
+    return Dependence(sites, parts, escaped, run)
+
+
+def _terms(run: Execution) -> dict[Term, Callable[[], Any]]:
+    """How to compute each thing whose dependence matters."""
+    hsmm, emission = run.hsmm, unwrap(run.hsmm.emission)
+    frame = run.observed.new_ones(hsmm.event_shape[1:])
+    parts: dict[str, Callable[[], Any]] = {
+        "initial": lambda: hsmm.initial,
+        "transition": lambda: hsmm.transition,
+        "duration": hsmm.log_duration,
+        "emission": lambda: hsmm.emission.log_prob(frame),
+        "observed": lambda: run.observed,
+    }
+    if type(emission) is LinearGaussian:
+        for name in ("features", "weights", "precision"):
+            parts[name] = partial(getattr, emission, name)
+    sites = {("site", name): site.log_prob for name, site in run.sites.items()}
+    return sites | {("part", name): compute for name, compute in parts.items()}
+
+
+def _differ(first: Tensor, second: Tensor) -> bool:
+    return first is not second and not torch.equal(first.nan_to_num(), second.nan_to_num())

@@ -1,0 +1,77 @@
+"""Follow named tensors through every torch op.
+
+Autograd would miss ``detach``, comparisons and ``float(x)``; a ``TorchFunctionMode`` sees them.
+"""
+
+from collections.abc import Callable, Iterator
+from typing import Any
+
+import torch
+from torch import Tensor
+from torch.overrides import TorchFunctionMode
+
+# These read a tensor's form and not its numbers.
+_FORM = {"__get__", "__len__", "__hash__", "size", "dim", "ndimension", "numel", "stride"}
+_FORM |= {"is_floating_point", "is_complex", "is_contiguous", "result_type", "__repr__"}
+# These take only the form of their first argument, and these only that of their second.
+_LIKE_FIRST = {f"{fill}_like" for fill in ("zeros", "ones", "full", "empty")}
+_LIKE_FIRST |= {f"new_{fill}" for fill in ("zeros", "ones", "full", "empty")}
+_LIKE_SECOND = {"to", "type_as", "expand_as", "view_as", "reshape_as"}
+
+
+class Watcher(TorchFunctionMode):
+    """Marks storage, so that views share their marks and writes in place are seen."""
+
+    def __init__(self) -> None:
+        super().__init__()
+        self.marks: dict[int, frozenset[str]] = {}
+        self.escaped: frozenset[str] = frozenset()  # names that became Python values
+        self.alive: list[Tensor] = []  # so that no marked address is used again
+
+    def sources(self, tree: Any) -> frozenset[str]:
+        """The names that any tensor in ``tree`` was computed from."""
+        with torch._C.DisableTorchFunction():  # noqa: SLF001
+            keys = [_storage(tensor) for tensor in _tensors(tree)]
+        return frozenset().union(*(self.marks.get(key, ()) for key in keys))
+
+    def mark(self, tree: Any, names: frozenset[str]) -> None:
+        for tensor in _tensors(tree):
+            key = _storage(tensor)
+            self.marks[key] = self.marks.get(key, frozenset()) | names
+            self.alive.append(tensor)
+
+    def __torch_function__(
+        self, func: Callable[..., Any], types: Any, args: Any = (), kwargs: Any = None
+    ) -> Any:
+        name = getattr(func, "__name__", "")
+        read = args
+        if name in _LIKE_FIRST:
+            read = args[1:]
+        elif name in _LIKE_SECOND:
+            read = args[:1]
+        names = self.sources((read, kwargs))
+        result = func(*args, **(kwargs or {}))
+        if not names or name == "broadcast_tensors":  # its results are views, each of one input
+            return result
+        if name == "__setitem__":
+            self.mark(args[0], names)
+        elif next(_tensors(result), None) is not None:
+            self.mark(result, names)
+        elif name not in _FORM:
+            self.escaped |= names
+        return result
+
+
+def _tensors(tree: Any) -> Iterator[Tensor]:
+    if isinstance(tree, Tensor):
+        yield tree
+    elif isinstance(tree, list | tuple | dict):
+        for item in tree.values() if isinstance(tree, dict) else tree:
+            yield from _tensors(item)
+
+
+def _storage(tensor: Tensor) -> int:
+    try:
+        return tensor.untyped_storage().data_ptr()
+    except (NotImplementedError, RuntimeError):  # sparse, or inside vmap
+        return id(tensor)

@@ -1,0 +1,1 @@
+"""The moves of latent sites given the segmentation. ``update`` has their interface."""

@@ -1,0 +1,52 @@
+"""An update that the user wrote."""
+
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
+
+from torch import Tensor
+
+from pyro_rffhsmm.sweep.chain import Chain
+from pyro_rffhsmm.sweep.likelihood import log_joint
+from pyro_rffhsmm.sweep.statistics import Statistics
+from pyro_rffhsmm.sweep.updates.update import Update
+
+
+@dataclass(frozen=True)
+class Conditional:
+    """What a user's own update is given.
+
+    :ivar value: the site's current value.
+    :ivar values: the current value of every latent site.
+    :ivar statistics: the current segmentation's counts and sums.
+    :ivar log_joint: the complete-data log joint, as a function of the site's value.
+    """
+
+    value: Tensor
+    values: Mapping[str, Tensor]
+    statistics: Statistics
+    log_joint: Callable[[Tensor], Tensor]
+
+
+UserUpdate = Callable[[Conditional], Tensor]
+
+
+class ByUser(Update):
+    method = "the user's update"
+
+    def __init__(self, site: str, function: UserUpdate) -> None:
+        super().__init__(site)
+        self.function = function
+
+    def apply(self, chain: Chain, statistics: Statistics, tune: bool) -> None:
+        def density(value: Tensor) -> Tensor:
+            return log_joint(chain.program.run({**chain.values, self.site: value}), statistics)
+
+        old = chain.values[self.site]
+        new = self.function(Conditional(old.clone(), dict(chain.values), statistics, density))
+        if not isinstance(new, Tensor) or new.shape != old.shape or not new.isfinite().all():
+            raise ValueError(
+                f"The update for {self.site!r} must return a finite tensor of shape "
+                f"{tuple(old.shape)}."
+            )
+        chain.set(self.site, new.detach())
+        chain.current()  # the site may be in the prior of one that reads `chain.last()`

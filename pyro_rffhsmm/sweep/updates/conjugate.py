@@ -1,0 +1,91 @@
+"""Closed-form updates of class probabilities and of the noise."""
+
+import torch
+from torch import Tensor
+
+from pyro_rffhsmm.distributions.families import unwrap
+from pyro_rffhsmm.sweep.chain import Chain
+from pyro_rffhsmm.sweep.likelihood import counts_for, scatter
+from pyro_rffhsmm.sweep.statistics import Statistics, gaussian_of
+from pyro_rffhsmm.sweep.tracing.program import Execution
+from pyro_rffhsmm.sweep.updates.update import ClosedForm, Update
+
+
+class DirichletRows(ClosedForm):
+    method = "conjugate Dirichlet"
+
+    def __init__(self, site: str, part: str) -> None:
+        super().__init__(site)
+        self.part = part
+
+    def terms(self, run: Execution, statistics: Statistics) -> tuple[Tensor, Tensor]:
+        """The prior's concentration, and the counts."""
+        counts = counts_for(self.part, run.hsmm, statistics)
+        return unwrap(run.sites[self.site].fn).concentration.double(), counts
+
+    def draw(self, run: Execution, statistics: Statistics) -> Tensor:
+        prior, counts = self.terms(run, statistics)
+        # Gamma(a) is Gamma(a + 1) * U ** (1 / a); in logs, a tiny `a` does not underflow.
+        shape = prior + counts
+        logits = _gamma(shape + 1).log() - torch.empty_like(shape).exponential_() / shape
+        return logits.softmax(-1).clamp(min=torch.finfo(run.sites[self.site].value.dtype).tiny)
+
+    def log_evidence(self, run: Execution, statistics: Statistics) -> Tensor:
+        return dirichlet_evidence(*self.terms(run, statistics))
+
+
+def dirichlet_evidence(prior: Tensor, counts: Tensor) -> Tensor:
+    """Log probability of a sequence with these counts, each row's probabilities integrated out."""
+    rows = prior.sum(-1).lgamma() - (prior + counts).sum(-1).lgamma()
+    return ((prior + counts).lgamma() - prior.lgamma()).sum() + rows.sum()
+
+
+def _gamma(shape: Tensor) -> Tensor:
+    """Gamma draws of unit rate, without the cost of building a distribution."""
+    return torch._standard_gamma(shape)  # noqa: SLF001
+
+
+def _residuals(run: Execution, statistics: Statistics) -> Tensor:
+    gaussian = gaussian_of(run.hsmm)
+    assert gaussian is not None
+    return scatter(statistics, gaussian.loc, gaussian.full)
+
+
+def _sum_to_site(tensor: Tensor, shape: torch.Size) -> Tensor:
+    """Add up what shares a value of the site."""
+    return tensor[(None,) * (len(shape) - tensor.dim())].sum_to_size(shape)
+
+
+class GammaPrecision(Update):
+    method = "conjugate Gamma"
+
+    def apply(self, chain: Chain, statistics: Statistics, tune: bool) -> None:
+        run, shape = chain.current(), chain.values[self.site].shape
+        prior = unwrap(run.sites[self.site].fn)
+        count = _sum_to_site(statistics.moments()[0].sum(1), shape)
+        squares = _sum_to_site(_residuals(run, statistics).sum(1), shape).clamp(min=0)
+        draw = _gamma(prior.concentration + count / 2) / (prior.rate + squares / 2)
+        chain.set(self.site, draw.clamp(min=torch.finfo(chain.values[self.site].dtype).tiny))
+
+
+class WishartPrecision(Update):
+    method = "conjugate Wishart"
+
+    def apply(self, chain: Chain, statistics: Statistics, tune: bool) -> None:
+        run, shape = chain.current(), chain.values[self.site].shape
+        prior = unwrap(run.sites[self.site].fn)
+        degrees = prior.df + _sum_to_site(statistics.moments()[0][:, :, 0].sum(1), shape[:-2])
+        inverse_scale = torch.cholesky_inverse(prior.scale_tril.double())
+        root = torch.linalg.cholesky(
+            inverse_scale + _sum_to_site(_residuals(run, statistics), shape)
+        )
+        # Bartlett's decomposition.
+        diagonal = degrees[..., None] - torch.arange(shape[-1], device=root.device)
+        diagonal = (2 * _gamma(diagonal / 2)).sqrt()
+        factor = torch.randn_like(root).tril(-1) + diagonal.diag_embed()
+        factor = torch.linalg.solve_triangular(root.mT, factor, upper=True)
+        draw = factor @ factor.mT
+        # Keep it positive definite when it is rounded to the site's dtype.
+        rounding = shape[-1] * torch.finfo(chain.values[self.site].dtype).eps
+        draw.diagonal(0, -2, -1).mul_(1 + rounding)
+        chain.set(self.site, draw)

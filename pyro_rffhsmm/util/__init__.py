@@ -1,0 +1,1 @@
+"""Small tools that know nothing of the model: checks, notes, files, memory and processes."""

@@ -1,0 +1,68 @@
+"""Random semi-Markov distributions, and a test of how often their paths are drawn."""
+
+from collections import Counter
+
+import pyro.distributions as dist
+import torch
+from scipy.stats import chi2
+
+from pyro_rffhsmm import HiddenSemiMarkov, LinearGaussian
+
+CASES = {
+    "plain": {"bounds": (2, 3), "lengths": [7, 2, 5]},
+    "shortest is one": {"bounds": (1, 3), "lengths": [4, 1, 3]},
+    "one duration": {"bounds": (2, 2), "lengths": [6, 2]},
+    "single frames": {"bounds": (1, 1), "lengths": [4, 1]},
+    "zeros": {"bounds": (2, 4), "lengths": [7, 4], "zeros": True, "classes": 3},
+    "stretch": {"bounds": (2, 4), "lengths": [6, 3], "positions": 5},
+    "full noise": {"bounds": (2, 3), "lengths": [6, 3], "noise": "full"},
+    "student": {"bounds": (2, 3), "lengths": [6, 3], "noise": "student"},
+}
+
+
+def build(bounds, lengths, censored, classes=2, zeros=False, positions=None, noise="", **more):
+    leaves = {
+        "initial": torch.randn(classes),
+        "transition": torch.randn(classes, classes),
+        "rate": torch.rand(classes) + 2,
+        "weights": torch.randn(classes, 3, 2) * 0.3,
+        "root": torch.randn(classes, 2, 2) * 0.4,
+    }
+    initial, transition, rate, weights, root = (t.requires_grad_() for t in leaves.values())
+    transition = transition.exp() * (1 - zeros * torch.eye(classes))
+    features = torch.randn(positions or bounds[1], 3)
+    matrix = root @ root.mT + torch.eye(2)
+    if noise == "student":
+        emission = dist.StudentT(4.0, features @ weights, matrix[:, :1] ** 2 + 0.5).to_event(1)
+    elif noise == "full":
+        emission = LinearGaussian(features, weights, precision_matrix=matrix)
+    else:
+        emission = LinearGaussian(features, weights, matrix.diagonal(0, 1, 2))
+    hsmm = HiddenSemiMarkov(
+        initial.softmax(0),
+        transition / transition.sum(1, keepdim=True),
+        dist.Poisson(rate),
+        emission,
+        min_duration=bounds[0],
+        max_duration=bounds[1],
+        lengths=lengths,
+        censored=censored,
+        stretch=positions is not None,
+        **more,
+    )
+    return hsmm, torch.randn(sum(lengths), 2), list(leaves.values())
+
+
+def assert_frequencies(drawn, paths, weights):
+    """Pearson's test at level 1e-4, with the paths expected under five times pooled."""
+    counts = Counter(drawn)
+    assert set(counts) <= set(paths)
+    observed = torch.tensor([counts[path] for path in paths]).double()
+    expected = weights.detach().softmax(0) * len(drawn)
+    rare = expected < 5
+    if rare.any():
+        observed, expected = (
+            torch.cat([x[~rare], x[rare].sum()[None]]) for x in (observed, expected)
+        )
+    statistic = ((observed - expected).square() / expected.clamp(min=1)).sum()
+    assert statistic < chi2.isf(1e-4, len(expected) - 1)

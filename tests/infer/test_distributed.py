@@ -1,0 +1,98 @@
+"""Two real ranks on loopback, started by torchrun."""
+
+import os
+import subprocess
+import sys
+from pathlib import Path
+
+import pandas as pd
+import pytest
+import torch
+import torch.distributed as distributed
+import variants
+
+from pyro_rffhsmm import RFFHSMM, BlockedGibbs, datasets
+from pyro_rffhsmm.distributions.frames import Frames
+from pyro_rffhsmm.distributions.hsmm import bind
+from pyro_rffhsmm.metrics import normalized_hamming_distance
+from pyro_rffhsmm.ops.posterior import decode
+from pyro_rffhsmm.sweep.sampler import Sampler
+from pyro_rffhsmm.sweep.statistics import collect, total_statistics
+from pyro_rffhsmm.sweep.tracing.program import Program
+from pyro_rffhsmm.util.shards import Shards
+
+DATA = datasets.gestures(5, 10, num_classes=3, num_channels=2)
+MODEL = RFFHSMM(3, 15, 20, 30, precision_prior=variants.wishart(), stretch=True)
+
+
+def torchrun(*arguments):
+    command = [sys.executable, "-m", "torch.distributed.run", "--nproc-per-node=2"]
+    command += ["--rdzv-backend=c10d", "--rdzv-endpoint=127.0.0.1:0", "--local-addr=127.0.0.1"]
+    loopback = {"GLOO_SOCKET_IFNAME": "lo" if sys.platform == "linux" else "lo0"}
+    return subprocess.run(
+        [*command, *map(str, arguments)],
+        env=os.environ | loopback | {"PYTHONPATH": str(Path(variants.__file__).parent)},
+        capture_output=True,
+        text=True,
+        timeout=200,
+    )
+
+
+def statistics(tables):
+    """Of the best segmentation under fixed parameters."""
+    data = torch.cat([torch.tensor(table.to_numpy()) for table in tables])
+    lengths = torch.tensor([len(table) for table in tables])
+    torch.manual_seed(0)
+    hsmm = Program(MODEL, data, lengths).draw_from_prior().hsmm
+    return collect(
+        hsmm, Frames(data), lengths, decode(bind([hsmm], Frames(data), lengths), best=True)[0][0]
+    )
+
+
+def rank_main(folder):
+    distributed.init_process_group("gloo")
+    rank = distributed.get_rank()
+    own = DATA[:2] if rank == 0 else DATA[2:]
+    total = total_statistics([statistics(own)], Shards(True))[0]
+    result = BlockedGibbs(MODEL, 2, distributed=True).run(own, 20)
+
+    def reads_data(data, lengths):
+        return RFFHSMM(3, 15, 20, 30, precision=1 / data.var(0))(data, lengths)
+
+    for model in (variants.student, reads_data):
+        with pytest.raises(ValueError, match="cannot be sharded"):
+            BlockedGibbs(model, distributed=True).run(own, 2)
+    torch.save((tuple(total), result.samples, result.labels), f"{folder}/{rank}.pt")
+    distributed.barrier()
+    if rank == 1:
+        Sampler.sweep = lambda *args, **options: os._exit(0)  # vanishes without a word
+    BlockedGibbs(MODEL, distributed=True).run(own, 4)
+
+
+def test_ranks_agree_with_one_process_and_a_death_ends_the_job(tmp_path):
+    job = torchrun(__file__, tmp_path)
+    assert (tmp_path / "1.pt").exists(), job.stderr
+    first, second = (torch.load(tmp_path / f"{rank}.pt") for rank in range(2))
+    torch.testing.assert_close(first[0], tuple(statistics(DATA)))
+    torch.testing.assert_close(first[:2], second[:2], rtol=0, atol=0)
+    alone = BlockedGibbs(MODEL, 2).run(DATA, 20)
+    assert normalized_hamming_distance(first[2] + second[2], alone.labels) < 0.05
+    assert job.returncode != 0 and "Connection" in job.stderr
+
+
+def test_the_command_line(tmp_path):
+    for index, table in enumerate(DATA):
+        table.to_csv(tmp_path / f"{index}.csv", index=False)
+    options = ["--classes", "3", "--mean-duration", "20", "--chains", "2", "--sweeps", "4", "--out"]
+    job = torchrun(
+        "-m", "pyro_rffhsmm", "fit", *sorted(tmp_path.iterdir()), *options, tmp_path / "out"
+    )
+    assert job.returncode == 0, job.stderr
+    labels = [
+        part for _, part in pd.read_csv(tmp_path / "out/labels.csv").groupby("sequence")["class"]
+    ]
+    assert normalized_hamming_distance(labels, DATA.truth) < 0.05
+
+
+if __name__ == "__main__":
+    rank_main(sys.argv[1])

@@ -1,0 +1,168 @@
+"""The tuned filter against enumeration."""
+
+import pyro.distributions as dist
+import pytest
+import torch
+from cases import CASES, assert_frequencies, build
+from enumeration import labels_of, posterior
+
+from pyro_rffhsmm import HiddenSemiMarkov
+from pyro_rffhsmm.distributions.frames import Frames
+from pyro_rffhsmm.distributions.hsmm import bind
+from pyro_rffhsmm.ops.posterior import decode, resample_segments
+from pyro_rffhsmm.ops.tuned import lanes
+
+pytestmark = pytest.mark.usefixtures("float64")
+
+
+@pytest.fixture(params=["none", "end", "both"])
+def censored(request):
+    return request.param
+
+
+@pytest.fixture(params=CASES)
+def case(request, censored):
+    hsmm, value, leaves = build(censored=censored, **CASES[request.param])
+    return hsmm, value, leaves, [posterior(hsmm, x) for x in value.split(hsmm.lengths.tolist())]
+
+
+def test_log_prob_and_its_gradient(case):
+    hsmm, value, leaves, exact = case
+    expected = sum(weights.logsumexp(0) for _, weights in exact)
+    actual = hsmm.log_prob(value)
+    torch.testing.assert_close(actual, expected)
+    with torch.no_grad():
+        torch.testing.assert_close(hsmm.log_prob(value), expected)
+    torch.testing.assert_close(
+        torch.autograd.grad(actual, leaves, retain_graph=True),
+        torch.autograd.grad(expected, leaves),
+    )
+
+
+def test_marginals_and_viterbi(case):
+    hsmm, value, _, exact = case
+    classes, boundaries, best = [], [], []
+    for (paths, weights), length in zip(exact, hsmm.lengths.tolist(), strict=True):
+        labels = torch.tensor([labels_of(path, length) for path in paths])
+        starts = torch.tensor([[any(s[0] == t for s in p) for t in range(length)] for p in paths])
+        probs = weights.detach().softmax(0)
+        classes.append(torch.einsum("p,ptc->tc", probs, torch.eye(hsmm.num_classes)[labels]))
+        boundaries.append(probs @ starts.double())
+        best.append(labels[probs.argmax()])
+    marginals = hsmm.marginals(value)
+    torch.testing.assert_close(marginals.classes, torch.cat(classes))
+    torch.testing.assert_close(marginals.boundaries, torch.cat(boundaries))
+    assert torch.equal(hsmm.viterbi(value), torch.cat(best))
+
+
+def count_paths(segments, num_recordings):
+    found = [[] for _ in range(num_recordings)]
+    for sequence, *segment in zip(*(field.tolist() for field in segments), strict=True):
+        found[sequence].append(tuple(segment))
+    return [tuple(path) for path in found]
+
+
+@torch.no_grad()
+def test_sampled_frequencies(case):
+    hsmm, value, _, exact = case
+    copies = 3000
+    model = bind([hsmm], Frames(value.repeat(copies, 1)), hsmm.lengths.repeat(copies))
+    drawn = count_paths(decode(model, best=False)[0][0], copies * len(exact))
+    for index, (paths, weights) in enumerate(exact):
+        assert_frequencies(drawn[index :: len(exact)], paths, weights)
+
+
+@torch.no_grad()
+@pytest.mark.parametrize("method", ["joined", "held"])
+def test_cut_recordings_keep_the_posterior(censored, method, monkeypatch):
+    """A recording cut in three lanes: exact draws, and Gibbs updates from a wrong start."""
+    monkeypatch.setattr(lanes, "PIECE_LENGTH", 4)
+    hsmm, value, _ = build((1, 2), [17], censored, classes=1)
+    value, copies = value * 2, 4000
+    model = bind([hsmm], Frames(value.repeat(copies, 1)), hsmm.lengths.repeat(copies))
+    assert sum(int(group.cut.sum()) for group in lanes.plan_lanes(model)) == 2 * copies
+    current, _ = decode(model, best=method == "held")
+    for _ in range(40 * (method == "held")):
+        current, _ = resample_segments(model, current)
+    assert_frequencies(count_paths(current[0], copies), *posterior(hsmm, value))
+
+
+@torch.no_grad()
+@pytest.mark.parametrize("name", ["plain", "zeros", "stretch", "one duration", "shortest is one"])
+@pytest.mark.parametrize("group_size", [2**23, 2000])
+def test_cutting_changes_nothing(name, censored, group_size, monkeypatch):
+    hsmm, value, _ = build(**{**CASES[name], "lengths": [300, 8, 130]}, censored=censored)
+    monkeypatch.setattr(lanes, "LARGEST_GROUP", group_size)
+    cut = hsmm.log_prob(value), hsmm.marginals(value), hsmm.viterbi(value)
+    model = bind([hsmm], Frames(value.repeat(300, 1)), hsmm.lengths.repeat(300))
+    if group_size > 2000:  # held segments of several classes, against the marginals
+        current, _ = decode(model, best=False)
+        for _ in range(3):
+            current, _ = resample_segments(model, current)
+        share = (current[0].labels(model.lengths).view(300, -1) == 0).double().mean(0)
+        expected = cut[1].classes[:, 0]
+        assert (
+            (share - expected).abs() < 5 * (expected * (1 - expected) / 300).sqrt() + 0.01
+        ).all()
+    monkeypatch.setattr(lanes, "PIECE_LENGTH", 1000)
+    whole = hsmm.log_prob(value), hsmm.marginals(value), hsmm.viterbi(value)
+    torch.testing.assert_close(cut, whole)
+
+
+@pytest.mark.parametrize("noise", ["", "full", "student"])
+@pytest.mark.parametrize("positions", [None, 4])
+def test_missing_values_and_known_labels(noise, positions, censored):
+    labels = torch.tensor([-1, -1, 1, -1, -1, 0])
+    hsmm, value, leaves = build((2, 3), [6], censored, 2, False, positions, noise, labels=labels)
+    seen = torch.tensor([[1, 1], [1, 0], [0, 0], [0, 1], [1, 1], [1, 0]]).bool()
+    emission = hsmm.emission
+
+    def marginal(x):
+        if noise == "student":
+            channels = emission.base_dist.log_prob(x)
+        else:
+            channels = dist.Normal(emission.mean, emission.variance.sqrt()).log_prob(x)
+        partial = (channels * seen[:, None, None]).sum(-1)
+        return torch.where(seen.all(1)[:, None, None], emission.log_prob(x), partial)
+
+    expected = posterior(hsmm, value, marginal, labels.tolist())[1].logsumexp(0)
+    value = value.masked_fill(~seen, torch.nan)
+    actual = hsmm.log_prob(value)
+    torch.testing.assert_close(actual, expected)
+    with torch.no_grad():
+        torch.testing.assert_close(hsmm.log_prob(value), expected)
+    torch.testing.assert_close(
+        torch.autograd.grad(actual, leaves, retain_graph=True),
+        torch.autograd.grad(expected, leaves),
+    )
+
+
+@pytest.mark.parametrize("zeros", [False, True])
+def test_float32_with_long_recordings_and_large_gaps(zeros):
+    """Classes 45 standard deviations apart: a wrong class costs 1,000 nats a frame."""
+    transition = 1 - zeros * torch.eye(3)
+    loc = 45.0 * torch.arange(3.0)[:, None, None] + torch.linspace(0, 2, 12)[:, None] + 500
+
+    def model(dtype):
+        return HiddenSemiMarkov(
+            torch.ones(3, dtype=dtype) / 3,
+            (transition / transition.sum(1, keepdim=True)).to(dtype),
+            dist.Poisson(9.0),
+            dist.Normal(loc.to(dtype), 1.0).to_event(1),
+            min_duration=6,
+            max_duration=12,
+            lengths=[100_000],
+        )
+
+    double, single = model(torch.float64), model(torch.float32)
+    value, truth = double.sample_with_labels()
+    value[5000:5040] = 500  # longer than a segment: with zeros, some of it must be misfit
+    value = value.float()
+    torch.testing.assert_close(
+        single.log_prob(value).double(), double.log_prob(value.double()), rtol=1e-4, atol=0
+    )
+    for actual, expected in zip(
+        single.marginals(value), double.marginals(value.double()), strict=True
+    ):
+        torch.testing.assert_close(actual.double(), expected, rtol=0, atol=2e-3)
+    assert (single.viterbi(value) != truth).sum() < 60

@@ -1,0 +1,73 @@
+"""Each step alone and all together: live equals whole, and the inverse undoes them."""
+
+import numpy as np
+import pytest
+import torch
+
+from pyro_rffhsmm.signals.batch import as_batch
+from pyro_rffhsmm.signals.preparation import LivePreparation, Preparation
+from pyro_rffhsmm.signals.steps import STEPS
+from pyro_rffhsmm.signals.steps.blocks import AverageBlocks
+from pyro_rffhsmm.signals.steps.innovations import Innovations
+from pyro_rffhsmm.signals.steps.scaling import Standardise
+from pyro_rffhsmm.signals.steps.step import Signal
+from pyro_rffhsmm.util.shards import Shards
+
+ALONE = Shards(False)
+
+
+def recordings():
+    walks = [torch.randn(size, 3, dtype=torch.float64).cumsum(0) * 7 + 40 for size in (61, 30)]
+    return [torch.cat([walk, 2 * walk[:, :1] + 1], 1) for walk in walks]  # the last is a copy
+
+
+def fit(names, batch):
+    fitters = {
+        "average blocks": lambda signal: AverageBlocks(3),
+        "standardise": lambda signal: Standardise.fit(signal, ALONE),
+        "innovations": lambda signal: Innovations.fit(signal, True, ALONE),
+    }
+    preparation = Preparation.of(batch)
+    for name in names:
+        preparation = preparation.then(fitters[name](preparation.through_steps(batch)))
+    return preparation
+
+
+@pytest.fixture(params=[[], *([name] for name in STEPS), list(STEPS)], ids="+".join)
+def names(request):
+    return request.param
+
+
+def test_live_equals_whole(names):
+    parts = recordings()
+    parts[0][[0, 1, 2, 9], 1] = parts[0][20:27] = torch.nan
+    preparation = fit(names, as_batch(parts))
+    live = LivePreparation(preparation)
+    pieces = [live.advance(piece) for piece in parts[0].tensor_split([1, 2, 2, 9, 22, 40])]
+    found = torch.cat([*pieces, live.advance(parts[0][:0], last=True)])
+    torch.testing.assert_close(found, preparation(as_batch(parts)).split()[0], equal_nan=True)
+    assert found.shape == (preparation.blocks([61])[0], preparation.num_model_channels)
+
+
+def test_restoring_gives_the_block_means_back(names):
+    parts = recordings()
+    preparation = fit(names, as_batch(parts))
+    block = preparation.block
+    prepared = preparation(as_batch(parts)).split()[1][4:]
+    restored = preparation.restore(prepared[None], as_batch(parts[1][: 5 * block]))
+    torch.testing.assert_close(restored[0], parts[1].view(-1, block, 4).mean(1)[4:])
+
+
+def test_the_jacobian_is_that_of_the_map():
+    parts = [part[:, :3] for part in recordings()]
+    preparation = fit(["standardise", "innovations"], as_batch(parts))
+    first, rest = parts[1][:1], parts[1][1:6]
+
+    def prepare(frames):
+        signal = Signal.single(torch.cat([first, frames]))
+        for step in preparation.steps:
+            signal = step.apply(signal)
+        return signal.data[1:]
+
+    matrix = torch.autograd.functional.jacobian(prepare, rest).view(15, 15)
+    assert preparation.log_jacobian(prepare(rest)) == pytest.approx(np.linalg.slogdet(matrix)[1])

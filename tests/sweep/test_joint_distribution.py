@@ -1,0 +1,121 @@
+"""Geweke's test: sweeps alternating with fresh data must leave the model's joint unchanged.
+
+Replicas start from exact draws of the joint and are independent, so the change in any statistic
+between a replica's start and its later states has mean zero and a plain standard error.
+"""
+
+import pytest
+import torch
+from scipy.stats import t as student
+from variants import VARIANTS
+
+from pyro_rffhsmm.distributions.frames import Frames
+from pyro_rffhsmm.distributions.slots import sample_slots
+from pyro_rffhsmm.ops.simulate import simulate_segments
+from pyro_rffhsmm.sweep.chain import Chain
+from pyro_rffhsmm.sweep.plan import make_plan
+from pyro_rffhsmm.sweep.sampler import Sampler, State
+from pyro_rffhsmm.sweep.tracing.program import Program
+from pyro_rffhsmm.sweep.updates import conjugate
+from pyro_rffhsmm.sweep.updates.regression import WeightPosterior
+from pyro_rffhsmm.util.isolation import validation
+from pyro_rffhsmm.util.shards import Shards
+
+pytestmark = pytest.mark.usefixtures("float64")
+
+LENGTHS = torch.tensor([7, 4])
+REPLICAS, STEPS = 160, 4
+LEVEL = 1e-3  # for all of a model's statistics together
+
+
+def simulate(hsmm, segments, missing):
+    data = sample_slots(hsmm.emission, hsmm.slots(segments, LENGTHS))
+    if missing:
+        data[[0, 2, 5, 5, 8, 9], [0, 1, 0, 1, 1, 0]] = torch.nan
+    return data
+
+
+def describe(run, segments, data):
+    """Moments of the sites and the segmentation, and how well each explains the next."""
+    hsmm, label = run.hsmm, segments.label
+    initial, transition, duration = (table[0].exp() for table in hsmm.log_tables())
+    follows = segments.start[1:] > 0
+    slots = hsmm.slots(segments, LENGTHS)
+    mean, variance = (x.flatten(0, 1)[slots] for x in (hsmm.emission.mean, hsmm.emission.variance))
+    found = {
+        "fit": ((data - mean).square() / variance).log1p().nanmean(),
+        "segments": len(label),
+        "first class": (segments.labels(LENGTHS) == 0).double().mean(),
+        "initial fit": initial[label[segments.start <= 0]].mean(),
+        "transition fit": transition[label[:-1], label[1:]][follows].mean(),
+        "duration fit": duration[label, segments.duration - hsmm.min_duration].mean(),
+    }
+    for name, value in run.latent().items():
+        found[f"{name} first"], found[f"{name} mean"] = value.flatten()[0], value.mean()
+        found[f"{name} size"] = value.abs().add(0.1).log().mean()
+        found[f"{name} density"] = run.sites[name].log_prob().clamp(-50, 50)
+    return found
+
+
+@torch.no_grad()
+def largest_shift(name):
+    """The largest t statistic, as a multiple of its critical value; and which statistic it is."""
+    program = Program(VARIANTS[name](), torch.ones(11, 2), LENGTHS)
+    plan = make_plan(program, program.draw_from_prior().latent(), {})
+
+    def start(tuning):
+        run = program.draw_from_prior()
+        hsmm = run.hsmm
+        segments = simulate_segments(hsmm.log_tables(), hsmm.timing, hsmm.censored, LENGTHS)
+        return State([Chain(program, run.latent(), tuning)], segments, torch.zeros(1))
+
+    def step(state, tune):
+        data = simulate(state.chains[0].current().hsmm, state.segments[0], "missing" in name)
+        after = Sampler(plan, Frames(data), LENGTHS, Shards(False)).sweep(state, tune)
+        return after, [describe(s.chains[0].current(), s.segments[0], data) for s in (state, after)]
+
+    with validation(False):
+        state = start({})
+        for _ in range(10):
+            state, _ = step(state, tune=True)
+        tuning, shifts, moved = state.chains[0].tuning, [], dict.fromkeys(state.chains[0].values, 0)
+        for _ in range(REPLICAS):
+            state, rows = start(tuning), []
+            origin = state.chains[0].values
+            for _ in range(STEPS):
+                state, (before, after) = step(state, tune=False)
+                rows += [
+                    list(map(float, row.values())) for row in ([after] if rows else [before, after])
+                ]
+            rows = torch.tensor(rows)
+            shifts.append(rows[1:].mean(0) - rows[0])
+            for site in moved:
+                moved[site] += not torch.equal(origin[site], state.chains[0].values[site])
+    assert min(moved.values()) > 0.9 * REPLICAS  # a sampler that stood still would pass the rest
+    shifts = torch.stack(shifts)
+    scores = shifts.mean(0).abs() / (shifts.std(0) / REPLICAS**0.5 + 1e-9)
+    critical = student.isf(LEVEL / 2 / len(scores), REPLICAS - 1)
+    return float(scores.max() / critical), list(after)[scores.argmax()]
+
+
+@pytest.mark.parametrize("name", VARIANTS)
+def test_sweeps_keep_the_joint_distribution(name):
+    ratio, statistic = largest_shift(name)
+    assert ratio < 1, statistic
+
+
+def test_it_notices_weights_drawn_too_narrowly(monkeypatch):
+    noise = WeightPosterior.noise
+    monkeypatch.setattr(WeightPosterior, "noise", lambda self, n: 0.8 * noise(self, n))
+    assert largest_shift("default")[0] > 1
+
+
+def test_it_notices_ignored_transition_counts(monkeypatch):
+    counts = conjugate.counts_for
+    monkeypatch.setattr(conjugate, "counts_for", lambda *args: 0 * counts(*args))
+    assert largest_shift("default")[0] > 1
+
+
+def test_it_notices_ignored_residuals(monkeypatch):
+    monkeypatch.setattr(conjugate, "_residuals", lambda run, statistics: statistics.square * 0)
+    assert largest_shift("diagonal noise")[0] > 1
