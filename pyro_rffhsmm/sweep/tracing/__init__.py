@@ -1,1 +1,1 @@
-"""Execution a Pyro model, and read its sites and what depends on what."""
+"""Run a Pyro model, and read its sites and what depends on what."""

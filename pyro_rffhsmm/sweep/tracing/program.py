@@ -1,4 +1,4 @@
-"""Execution a Pyro model at given values, and read its sites."""
+"""Run a Pyro model at given values, and read its sites."""
 
 import warnings
 from collections.abc import Callable, Mapping
