@@ -5,13 +5,16 @@ TORCH := torch==2.13.0
 TORCH_OPTIONS ?=
 BIN := .venv/bin
 
-.PHONY: demo test lint format tutorials benchmarks
+.PHONY: demo test test-slow lint format tutorials benchmarks
 
 demo: .venv/has-package
 	$(BIN)/rffhsmm demo --overwrite
 
 test: .venv/has-test
-	$(BIN)/pytest -n 2 --dist worksteal
+	$(BIN)/pytest -n 2 --dist worksteal -m "not slow"
+
+test-slow: .venv/has-test
+	$(BIN)/pytest -n 2 --dist worksteal -m slow
 
 lint: .venv/has-test
 	$(BIN)/ruff check .
@@ -27,7 +30,7 @@ tutorials: .venv/has-tutorials
 	$(BIN)/jupyter lab tutorials
 
 benchmarks: .venv/has-benchmarks
-	for name in paper features accuracy ingredients speed scaling; do $(BIN)/python benchmarks/$$name.py || exit 1; done
+	for name in paper features accuracy ingredients speed scaling mixing; do $(BIN)/python benchmarks/$$name.py || exit 1; done
 
 .venv/has-package: setup.cfg
 	$(PYTHON) -m venv .venv

@@ -15,7 +15,7 @@ import torch
 from pyro_rffhsmm import RFFHSMM, BlockedGibbs, datasets, read
 from pyro_rffhsmm.signals.recordings import Recordings
 
-warnings.filterwarnings("ignore", "The chains disagree")
+warnings.filterwarnings("ignore", "The chains disagree|Sampling")
 logging.getLogger("hmmlearn").setLevel(logging.ERROR)
 
 SEEDS = range(5)

@@ -1,9 +1,10 @@
-"""Random semi-Markov distributions, and a test of how often their paths are drawn."""
+"""Random semi-Markov distributions, and tests of random draws."""
 
 from collections import Counter
 
 import pyro.distributions as dist
 import torch
+from pyro.ops.stats import effective_sample_size
 from scipy.stats import chi2
 
 from pyro_rffhsmm import HiddenSemiMarkov, LinearGaussian
@@ -66,3 +67,21 @@ def assert_frequencies(drawn, paths, weights):
         )
     statistic = ((observed - expected).square() / expected.clamp(min=1)).sum()
     assert statistic < chi2.isf(1e-4, len(expected) - 1)
+
+
+def squared_error(draws):
+    """Of the mean of draws (chain, draw, ...), by their effective sample size."""
+    count = draws.size(0) * draws.size(1)
+    effective = effective_sample_size(draws.double())
+    return draws.var((0, 1)) / effective.where((effective > 0) & (effective < count), count)
+
+
+def assert_mean(draws, expected):
+    assert ((draws.mean((0, 1)) - expected).abs() < 4 * squared_error(draws).sqrt()).all()
+
+
+def assert_same_means(first, second, deviations=4):
+    error = (squared_error(first) + squared_error(second)).sqrt()
+    difference = (first.mean((0, 1)) - second.mean((0, 1))).abs()
+    rounding = 1e-6  # for what cannot vary, such as the mean of probabilities
+    assert (difference < deviations * error + rounding).all(), (difference, error)

@@ -1,4 +1,6 @@
-"""Small models, each written as a user would write it."""
+"""Models as a user would write them: tiny for exact tests, but of usual size in `realistic()`."""
+
+from unittest.mock import patch
 
 import pyro
 import pyro.distributions as dist
@@ -13,8 +15,16 @@ from pyro_rffhsmm import (
     hierarchical_transitions,
 )
 
-C, M, D, SHORTEST, LONGEST = 2, 2, 2, 2, 4
-BASIS = RandomFourierFeatures(M, lengthscale=2.0, seed=1)
+C, M, D, SHORTEST, MEAN, LONGEST = 2, 2, 2, 2, 3, 4
+LENGTHSCALE, PRECISION = 2.0, 1.0
+BASIS = RandomFourierFeatures(M, LENGTHSCALE, seed=1)
+
+
+def realistic():
+    """The paper's features, durations and noise."""
+    sizes = {"C": 3, "M": 20, "D": 3, "SHORTEST": 15, "MEAN": 20, "LONGEST": 30}
+    basis = RandomFourierFeatures(20, 4.0, seed=1)
+    return patch.multiple(__name__, **sizes, LENGTHSCALE=4.0, PRECISION=10.0, BASIS=basis)
 
 
 def features():
@@ -23,8 +33,8 @@ def features():
 
 def paper(**changes):
     flat = dist.Dirichlet(torch.ones(C))
-    settings = {"initial_prior": flat, "transition_prior": flat, "precision": 1.0} | changes
-    return RFFHSMM(C, SHORTEST, 3, LONGEST, num_features=M, num_channels=D, **settings)
+    settings = {"initial_prior": flat, "transition_prior": flat, "precision": PRECISION} | changes
+    return RFFHSMM(C, SHORTEST, MEAN, LONGEST, num_features=M, num_channels=D, **settings)
 
 
 def draw_weights(scale=1.0):
@@ -41,7 +51,7 @@ def observe(data, lengths, emission, transition=None, duration=None, initial=Non
     hsmm = HiddenSemiMarkov(
         even[0] if initial is None else initial,
         even if transition is None else transition,
-        duration or dist.Poisson(3.0),
+        duration or dist.Poisson(float(MEAN)),
         emission,
         min_duration=SHORTEST,
         max_duration=LONGEST,
@@ -51,37 +61,64 @@ def observe(data, lengths, emission, transition=None, duration=None, initial=Non
     return pyro.sample("obs", hsmm, obs=data)
 
 
+def gaussian(weights):
+    return LinearGaussian(features(), weights, PRECISION)
+
+
 def scale_hyperprior(data, lengths):
     scale = pyro.sample("scale", dist.LogNormal(0.0, 0.5))
-    return observe(data, lengths, LinearGaussian(features(), draw_weights(scale), 1.0))
+    return observe(data, lengths, gaussian(draw_weights(scale)))
+
+
+def horseshoe(data, lengths):
+    overall = pyro.sample("overall", dist.HalfCauchy(0.5))
+    local = pyro.sample("local", dist.HalfCauchy(1.0).expand([C, M, D]).to_event(3))
+    return observe(data, lengths, gaussian(draw_weights(overall * local)))
 
 
 def hyperprior_with_full_noise(data, lengths):
     scale = pyro.sample("scale", dist.LogNormal(0.0, 0.5))
-    precision = pyro.sample("precision", dist.Wishart(torch.tensor(5.0), torch.eye(D) / 4))
+    precision = pyro.sample("precision", wishart())
     emission = LinearGaussian(features(), draw_weights(scale), precision_matrix=precision)
     return observe(data, lengths, emission)
 
 
 def latent_lengthscale(data, lengths):
-    lengthscale = pyro.sample("lengthscale", dist.LogNormal(0.5, 0.5))
+    lengthscale = pyro.sample("lengthscale", dist.Gamma(6.0, 6.0 / LENGTHSCALE))
     basis = BASIS(torch.arange(float(LONGEST)), lengthscale)
-    return observe(data, lengths, LinearGaussian(basis, draw_weights(), 2.0))
+    return observe(data, lengths, LinearGaussian(basis, draw_weights(), 2 * PRECISION))
 
 
 def student(data, lengths):
-    return observe(data, lengths, dist.StudentT(4.0, features() @ draw_weights(), 1.0).to_event(1))
+    emission = dist.StudentT(4.0, features() @ draw_weights(), PRECISION**-0.5)
+    return observe(data, lengths, emission.to_event(1))
 
 
 def counts(data, lengths):
-    rate = (features() @ draw_weights(0.5)).exp()
+    rate = PRECISION * (features() @ draw_weights(0.5)).exp()
     return observe(data, lengths, dist.Poisson(rate).to_event(1))
+
+
+def counts_with_offset(data, lengths):
+    offset = pyro.sample("offset", dist.Normal(0.0, 0.5))
+    weights = pyro.sample("weights", dist.Laplace(0.0, 0.3).expand([C, M, D]).to_event(3))
+    rate = PRECISION * (offset + features() @ weights).exp()
+    return observe(data, lengths, dist.Poisson(rate).to_event(1))
+
+
+def coins(data, lengths):
+    logits = features() @ draw_weights(PRECISION**0.5)
+    return observe(data, lengths, dist.Bernoulli(logits=logits).to_event(1))
+
+
+def plain_normal(data, lengths):
+    emission = dist.Normal(features() @ draw_weights(), PRECISION**-0.5)
+    return observe(data, lengths, emission.to_event(1))
 
 
 def hierarchical(data, lengths):
     initial, transition = hierarchical_transitions(C, concentration=2.0)
-    emission = LinearGaussian(features(), draw_weights(), 1.0)
-    return observe(data, lengths, emission, transition, initial=initial)
+    return observe(data, lengths, gaussian(draw_weights()), transition, initial=initial)
 
 
 def no_self_transition(data, lengths):
@@ -89,28 +126,30 @@ def no_self_transition(data, lengths):
         transition = pyro.sample("transition", dist.Dirichlet(torch.tensor([1.0, 2.0])))
         weights = pyro.sample("weights", dist.Normal(0.0, 1.0).expand([M, D]).to_event(2))
     pyro.deterministic("templates", features() @ weights)
-    precision = pyro.sample("precision", dist.Gamma(4.0, 4.0))
+    precision = pyro.sample("precision", dist.Gamma(4.0, 4.0 / PRECISION))
     emission = LinearGaussian(features(), weights, precision)
     return observe(data, lengths, emission, transition, self_transitions=False)
 
 
 def doubled_weights(data, lengths):
-    return observe(data, lengths, LinearGaussian(features(), 2 * draw_weights(0.5), 1.0))
+    return observe(data, lengths, gaussian(2 * draw_weights(0.5)))
 
 
 def weights_feed_noise(data, lengths):
     weights = draw_weights()
-    return observe(data, lengths, LinearGaussian(features(), weights, weights[:, 0].sigmoid() * 2))
+    precision = 2 * PRECISION * weights[:, 0].sigmoid()
+    return observe(data, lengths, LinearGaussian(features(), weights, precision))
 
 
 def changed_transition(data, lengths):
     transition = (draw_transition() + torch.eye(C)) / 2
-    return observe(data, lengths, LinearGaussian(features(), draw_weights(), 2.0), transition)
+    emission = LinearGaussian(features(), draw_weights(), 2 * PRECISION)
+    return observe(data, lengths, emission, transition)
 
 
 def bounded_by_another_site(data, lengths):
     ceiling = pyro.sample("ceiling", dist.Uniform(1.0, 3.0))
-    noise = pyro.sample("noise", dist.Uniform(0.5, ceiling))
+    noise = pyro.sample("noise", dist.Uniform(0.5, ceiling)) / PRECISION**0.5
     return observe(data, lengths, dist.Normal(features() @ draw_weights(), noise).to_event(1))
 
 
@@ -120,38 +159,74 @@ def wishart_by_hand(data, lengths):
     return observe(data, lengths, emission)
 
 
+def discrete_scales(data, lengths):
+    wide = pyro.sample("wide", dist.Bernoulli(0.5).expand([C, 1, D]).to_event(3))
+    return observe(data, lengths, gaussian(draw_weights(0.6 + 0.6 * wide)))
+
+
+def discrete_spike(data, lengths):
+    slab = pyro.sample("slab", dist.Bernoulli(0.6).expand([C, M, D]).to_event(3))
+    return observe(data, lengths, gaussian(draw_weights(0.05 + 1.2 * slab)))
+
+
 def wishart():
-    return dist.Wishart(torch.tensor(5.0), torch.tensor([[0.3, 0.1], [0.1, 0.2]]))
+    return dist.Wishart(torch.tensor(D + 3.0), PRECISION * (0.1 + 0.15 * torch.eye(D)))
+
+
+def gamma():
+    return dist.Gamma(4.0, 3.0 / PRECISION)
 
 
 def unequal():
-    return dist.Normal(torch.tensor([[0.7], [-0.4]]), torch.tensor([0.5, 1.2]))
+    return dist.Normal(torch.linspace(0.7, -0.4, M)[:, None], torch.linspace(0.5, 1.2, D))
+
+
+def mixture(locs, scales):
+    parts = dist.Normal(torch.tensor(locs), torch.tensor(scales))
+    return dist.MixtureSameFamily(dist.Categorical(torch.tensor([0.6, 0.4])), parts)
+
+
+def rate_prior():
+    return dist.Gamma(float(MEAN), 1.0)
 
 
 VARIANTS = {
     "default": paper,
     "unequal normal prior": lambda: paper(weight_prior=unequal()),
     "laplace prior": lambda: paper(weight_prior=dist.Laplace(0.3, 0.7)),
+    "cauchy prior": lambda: paper(weight_prior=dist.Cauchy(0.0, 1.0)),
+    "student prior": lambda: paper(weight_prior=dist.StudentT(3.0, 0.2, 0.8)),
+    "spike and slab": lambda: paper(weight_prior=mixture([0.0, 0.0], [0.01, 1.5])),
+    "two modes": lambda: paper(weight_prior=mixture([-1.0, 1.0], [0.3, 0.5])),
+    "uniform prior": lambda: paper(weight_prior=dist.Uniform(-1.0, 2.0)),
+    "positive weights": lambda: paper(weight_prior=dist.Exponential(1.0)),
+    "logistic prior": lambda: paper(weight_prior=dist.Logistic(0.0, 0.6)),
+    "horseshoe": lambda: horseshoe,
     "scale hyperprior": lambda: scale_hyperprior,
-    "diagonal noise": lambda: paper(precision_prior=dist.Gamma(4.0, 3.0)),
+    "discrete scales": lambda: discrete_scales,
+    "discrete spike": lambda: discrete_spike,
+    "diagonal noise": lambda: paper(precision_prior=gamma()),
     "full noise": lambda: paper(precision_prior=wishart()),
     "full noise, unequal prior": lambda: paper(precision_prior=wishart(), weight_prior=unequal()),
     "full noise, laplace": lambda: paper(
         precision_prior=wishart(), weight_prior=dist.Laplace(0, 1)
     ),
     "full noise, hyperprior": lambda: hyperprior_with_full_noise,
-    "durations": lambda: paper(duration_rate_prior=dist.Gamma(3.0, 1.0)),
-    "durations, both ends": lambda: paper(
-        duration_rate_prior=dist.Gamma(3.0, 1.0), censored="both"
-    ),
+    "durations": lambda: paper(duration_rate_prior=rate_prior()),
+    "durations, both ends": lambda: paper(duration_rate_prior=rate_prior(), censored="both"),
     "lengthscale": lambda: latent_lengthscale,
     "student": lambda: student,
     "counts": lambda: counts,
+    "counts with an offset": lambda: counts_with_offset,
+    "coins": lambda: coins,
+    "plain normal": lambda: plain_normal,
     "hierarchical": lambda: hierarchical,
     "no self-transition": lambda: no_self_transition,
-    "missing, diagonal": lambda: paper(precision_prior=dist.Gamma(4.0, 3.0)),
+    "missing, diagonal": lambda: paper(precision_prior=gamma()),
     "missing, full": lambda: paper(precision_prior=wishart()),
-    "motion model": lambda: MotionModel(C, SHORTEST, 3, LONGEST, num_channels=D, noise_frames=6.0),
+    "motion model": lambda: MotionModel(
+        C, SHORTEST, MEAN, LONGEST, num_channels=D, noise_frames=6.0
+    ),
     "wishart, not conjugate": lambda: wishart_by_hand,
     "doubled weights": lambda: doubled_weights,
     "weights feed the noise": lambda: weights_feed_noise,

@@ -7,6 +7,7 @@ from torch import Tensor
 
 from pyro_rffhsmm.auto.bounds import Bounds
 from pyro_rffhsmm.models import MotionModel
+from pyro_rffhsmm.ops.semi_markov import Censoring
 from pyro_rffhsmm.results import Result
 from pyro_rffhsmm.signals.batch import Batch
 from pyro_rffhsmm.signals.preparation import Preparation
@@ -40,7 +41,9 @@ class Candidate(NamedTuple):
         joint = signal.data.size(1) <= FULL_COVARIANCE_CHANNELS
         return scaling.then(Innovations.fit(signal, joint, shards))
 
-    def model(self, num_classes: int, bounds: Bounds, data: Tensor, censored: str) -> MotionModel:
+    def model(
+        self, num_classes: int, bounds: Bounds, data: Tensor, censored: Censoring
+    ) -> MotionModel:
         full = data.size(1) <= FULL_COVARIANCE_CHANNELS
         model = MotionModel(
             num_classes, *bounds, full_covariance=full, censored=censored, num_channels=data.size(1)

@@ -12,6 +12,7 @@ from pyro_rffhsmm.distributions.frames import Frames
 from pyro_rffhsmm.infer import BlockedGibbs
 from pyro_rffhsmm.infer.search.excerpt import gather_excerpt
 from pyro_rffhsmm.infer.search.schedule import Search
+from pyro_rffhsmm.ops.semi_markov import Censoring
 from pyro_rffhsmm.results import Result
 from pyro_rffhsmm.signals.batch import Batch
 from pyro_rffhsmm.signals.preparation import Preparation
@@ -21,8 +22,8 @@ from pyro_rffhsmm.util.shards import Shards
 
 CANDIDATES = (SHAPES, RHYTHMS)
 MOST_CLASSES = 30  # when their number is inferred; more than a person would name
-KEEP_ALL = Search(price=-10.0)  # a class is then worth more than all of them explain
-COUNTING = Search(rounds=4)  # the count settles sooner than the classes do
+KEEP_ALL = Search(price=-10.0, realign=False)  # no join pays: a class is worth all of them, tenfold
+COUNTING = Search(rounds=4, realign=False)  # the count settles sooner than the classes do
 COUNTING_CHAINS = 2
 
 
@@ -35,7 +36,7 @@ class Job:
     known: list[Tensor] | None  # for each recording, in blocks
     num_classes: int | None
     bounds: Bounds  # in blocks
-    censored: str
+    censored: Censoring
     num_chains: int
     seed: int
     progress: bool | None
@@ -85,9 +86,9 @@ class Job:
             )
         num_classes = self.num_classes or self._count_classes(candidate, frames, lengths)
         result = self._search(candidate, num_classes, self.num_chains, KEEP_ALL, frames, lengths)
-        total = float(result.log_likelihood[:, -1].max()) + preparation.log_jacobian(frames.value)
-        num_seen = int((~frames.value.isnan()).sum())
-        return Trial(candidate, preparation, result, total / max(1, num_seen))
+        density = result.log_likelihood[:, -1].max() / _count_seen(frames.value)
+        jacobian = preparation.log_jacobian(self.batch).sum() / _count_seen(data)
+        return Trial(candidate, preparation, result, float(density) + float(jacobian))
 
     def _count_classes(self, candidate: Candidate, frames: Frames, lengths: Tensor) -> int:
         """Start with too many, and see how many the search keeps."""
@@ -118,4 +119,8 @@ class Job:
         )
         sizes = lengths.tolist()
         labels = None if frames.labels is None else frames.labels.split(sizes)
-        return sampler.run(frames.value.split(sizes), 1, labels=labels, search=True)
+        return sampler.run(frames.value.split(sizes), num_sweeps=1, labels=labels, search=True)
+
+
+def _count_seen(data: Tensor) -> int:
+    return max(1, int((~data.isnan()).sum()))

@@ -13,7 +13,9 @@ from pyro_rffhsmm.auto.job import Job
 from pyro_rffhsmm.auto.time_scale import propose_duration
 from pyro_rffhsmm.distributions.frames import Frames
 from pyro_rffhsmm.infer.search.excerpt import gather_excerpt
+from pyro_rffhsmm.ops.semi_markov import Censoring
 from pyro_rffhsmm.results import Result
+from pyro_rffhsmm.results.diagnostics import PREFIX
 from pyro_rffhsmm.signals.batch import Batch, Sequences, as_batch
 from pyro_rffhsmm.signals.labels import KnownLabels, as_known_labels
 from pyro_rffhsmm.signals.preparation import Preparation
@@ -39,7 +41,7 @@ def segment(
     labels: KnownLabels | None = None,
     fps: float | None = None,
     downsample: int | None = None,
-    censored: str = "end",
+    censored: Censoring = "end",
     num_chains: int = 6,
     num_sweeps: int = 12,
     dtype: torch.dtype = torch.float32,
@@ -100,6 +102,8 @@ def segment(
             result.notes.insert(0, "Interrupted during the search, so the segmentation is rough.")
         else:
             result = job.finish(chosen, num_sweeps, checkpoint)
+    # These few sweeps only settle the labels, so what is said of their draws is beside the point.
+    result.notes = [note for note in result.notes if not note.startswith(PREFIX)]
     warn_of(result.notes)
 
     notes += scaling_notes

@@ -6,6 +6,8 @@ from torch import Tensor
 SHORTEST_PROPOSAL = 4  # frames; fewer have no shape
 LONGEST_PROPOSAL = 2000  # frames; this bounds the cost
 LEAST_SEGMENTS = 10  # in all the data: what happens less often is a slow drift, and no motion
+LEAST_IN_RECORDING = 3  # segments in the longest one: longer lags have too few pairs of frames
+EARLIEST_PEAK, LATEST_PEAK = 3, 10  # in quarter swings: a segment has about one swing, or two
 FAINT = 0.08  # autocorrelation below this is taken as none
 FADE_TO_GONE = 1.3  # it is faint a little before it is gone
 NEAR_PEAK = 0.8  # the first peak of this share of the highest is the period; later ones repeat it
@@ -16,7 +18,7 @@ def propose_duration(data: Tensor, lengths: Tensor) -> int:
 
     Frames more than a segment apart belong to different motions, so that is where it fades.
     """
-    lags = max(SHORTEST_PROPOSAL, min(LONGEST_PROPOSAL, int(lengths.max()) // 3))
+    lags = max(SHORTEST_PROPOSAL, min(LONGEST_PROPOSAL, int(lengths.max()) // LEAST_IN_RECORDING))
     level, motion = _autocorrelations(data.double(), lengths, lags)
     fade = max(_leading(level > FAINT), _leading(motion > FAINT))
     guess = max(FADE_TO_GONE * fade, _swing(level))
@@ -41,12 +43,12 @@ def _swing(correlation: Tensor) -> int:
     whole segment if the gestures have something in common.
     """
     quarter = _leading(correlation > 0)
-    later = correlation[quarter : 10 * quarter]
+    later = correlation[quarter : LATEST_PEAK * quarter]
     if not len(later) or later[:quarter].min() >= -FAINT:
         return 0
     rise = int((later >= NEAR_PEAK * later.max()).int().argmax())
     peak = quarter + rise + int(later[rise : rise + quarter].argmax())
-    repeats = later.max() > FAINT and peak > 3 * quarter
+    repeats = later.max() > FAINT and peak > EARLIEST_PEAK * quarter
     return peak if repeats else 4 * quarter
 
 

@@ -4,8 +4,11 @@ import torch
 from torch import Tensor
 from torch.distributions import Categorical, Distribution
 
+from pyro_rffhsmm.distributions.families import base_constraint, unwrap
+from pyro_rffhsmm.distributions.support import impossible_frames, support_has_parameters
 from pyro_rffhsmm.ops.segments import ceil_div
 from pyro_rffhsmm.util.checks import check_count
+from pyro_rffhsmm.util.notes import abridge
 
 SUM_TOLERANCE = 1e-4  # float32 probabilities of some hundreds of classes sum to one within this
 
@@ -106,8 +109,32 @@ def check_finite(value: Tensor, lengths: Tensor) -> None:
     if value.nansum().isfinite() or not value.isinf().any():
         return
     *_, frame, channel = value.isinf().nonzero()[0].tolist()
-    index = int(torch.searchsorted(lengths.cumsum(0), frame, right=True))
+    recording, frame = _locate(frame, lengths)
     raise ValueError(
-        f"Recording {index} is infinite at frame {frame - int(lengths[:index].sum())}, channel "
-        f"{channel}. Replace the value with NaN to treat it as missing."
+        f"Recording {recording} is infinite at frame {frame}, channel {channel}. Replace the "
+        "value with NaN to treat it as missing."
     )
+
+
+def check_support(emission: Distribution, value: Tensor, lengths: Tensor) -> None:
+    """Refuse frames (..., frames, D) that no class can have at any position."""
+    frames = value.reshape(-1, value.size(-1))
+    impossible = impossible_frames(emission, frames)
+    if impossible.any():
+        index = int(impossible.nonzero()[0])
+        recording, frame = _locate(index % value.size(-2), lengths)
+        shown = abridge([f"{entry:g}" for entry in frames[index].tolist()], 12)
+        family, support = type(unwrap(emission)).__name__, base_constraint(emission.support)
+        advice = "Recode the data, set such values to NaN, or choose another emission."
+        if support_has_parameters(emission):
+            advice += " If a site sets the bounds, start it where they hold the data, with init=."
+        raise ValueError(
+            f"Recording {recording} has the values ({shown}) at frame {frame}, outside the support "
+            f"of its {family} emission ({type(support).__name__.strip('_')}). {advice}"
+        )
+
+
+def _locate(frame: int, lengths: Tensor) -> tuple[int, int]:
+    """From an index into the recordings end to end: the recording, and the frame within it."""
+    recording = int(torch.searchsorted(lengths.cumsum(0), frame, right=True))
+    return recording, frame - int(lengths[:recording].sum())

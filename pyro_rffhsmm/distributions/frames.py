@@ -5,8 +5,10 @@ from functools import cached_property
 import torch
 from torch import Tensor
 
+from pyro_rffhsmm.distributions.gaussian import Gaussian
 from pyro_rffhsmm.ops.semi_markov import Workspace
 
+LARGEST_ROUNDING = 0.01  # nats a frame, at worst; the usual error is a tenth of that bound
 CHUNK = 2**22  # elements in a temporary that has an axis for frames
 
 
@@ -35,6 +37,26 @@ class Frames:
         """Squares are taken about this point, or float32 would cancel; (D,)."""
         value = self.value.detach()
         return value.mean(0) if self.complete else value.nanmean(0).nan_to_num()
+
+    def precise_enough(self, gaussian: Gaussian) -> "Frames":
+        """These frames; in float64 if a class is so narrow and so far out that squares cancel."""
+        if self.value.dtype == torch.float64:
+            return self
+        precision = gaussian.precision.detach()
+        if gaussian.full:
+            precision = precision.diagonal(0, -2, -1).unsqueeze(-2)
+        distance = (gaussian.loc.detach() - self.centre).abs().minimum(self._reach)
+        rounding = (precision * distance.square()).sum(-1).max() * torch.finfo(self.value.dtype).eps
+        return self._in_float64 if rounding > LARGEST_ROUNDING else self
+
+    @cached_property
+    def _reach(self) -> Tensor:
+        """How far each channel gets from the centre; (D,)."""
+        return self.design[self.num_channels : 2 * self.num_channels].detach().amax(1).sqrt()
+
+    @cached_property
+    def _in_float64(self) -> "Frames":
+        return Frames(self.value.double(), self.labels)
 
     @cached_property
     def design(self) -> Tensor:

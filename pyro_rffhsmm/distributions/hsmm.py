@@ -18,16 +18,21 @@ from pyro_rffhsmm.distributions.arguments import (
     check_labels,
     check_lengths,
     check_probabilities,
+    check_support,
 )
 from pyro_rffhsmm.distributions.diagonal import add_diagonal
 from pyro_rffhsmm.distributions.frames import Frames
-from pyro_rffhsmm.distributions.scoring import frame_scorer
+from pyro_rffhsmm.distributions.scoring import frame_scorer, table_scorer
 from pyro_rffhsmm.distributions.slots import sample_slots
+from pyro_rffhsmm.distributions.support import support_has_parameters
 from pyro_rffhsmm.ops import posterior
+from pyro_rffhsmm.ops.plain import plain_log_likelihood
 from pyro_rffhsmm.ops.posterior import Marginals
 from pyro_rffhsmm.ops.segments import Segments
-from pyro_rffhsmm.ops.semi_markov import LogTables, SemiMarkov, Timing, stack_tables
+from pyro_rffhsmm.ops.semi_markov import Censoring, LogTables, SemiMarkov, Timing, stack_tables
 from pyro_rffhsmm.ops.simulate import simulate_segments
+from pyro_rffhsmm.ops.tuned.gradient import differentiable_log_likelihood
+from pyro_rffhsmm.util.tensors import broadcast_shapes, hold
 
 
 class HiddenSemiMarkov(TorchDistribution):
@@ -40,13 +45,13 @@ class HiddenSemiMarkov(TorchDistribution):
     :param transition: ``(..., C, C)``; rows sum to one.
     :param duration: a distribution on the integers, of batch shape ``()`` or ``(..., C)``. It is
         cut to ``min_duration..max_duration``, both included, and renormalised.
-    :param emission: a distribution of batch shape ``(..., C, K)`` and event shape ``(D,)``, for a
-        frame of each class at each position of its segment. K is ``max_duration``.
+    :param emission: a distribution of batch shape ``(..., C, G)`` and event shape ``(D,)``, for a
+        frame of each class at each position of its segment. G is ``max_duration``.
     :param lengths: the number of frames in each recording.
     :param censored: ``"none"``: recordings start and end on a boundary, and ``log_prob`` includes
         the chance of that. ``"end"``: the last segment may be cut short. ``"both"``: the first may
         also begin part-way, its first frame being one picked at random from its class's frames.
-    :param stretch: spread the K positions, now any number, evenly over each segment.
+    :param stretch: spread the G positions, now any number, evenly over each segment.
     :param self_transitions: if false, ``transition`` is ``(..., C, C - 1)``, without its diagonal.
     :param labels: ``(frames,)``, the class where it is known and -1 elsewhere. ``log_prob`` is
         then that of the data jointly with these labels.
@@ -64,7 +69,7 @@ class HiddenSemiMarkov(TorchDistribution):
         min_duration: int,
         max_duration: int,
         lengths: Tensor | Sequence[int],
-        censored: str = "end",
+        censored: Censoring = "end",
         stretch: bool = False,
         self_transitions: bool = True,
         labels: Tensor | None = None,
@@ -74,7 +79,7 @@ class HiddenSemiMarkov(TorchDistribution):
         check_emission(emission, max_duration, stretch)
         classes, positions = emission.batch_shape[-2:]
         check_class_axes(classes, initial, transition, duration, self_transitions)
-        self.initial, self.transition = initial, transition
+        self.initial, self.transition = hold(initial), hold(transition)
         self.duration, self.emission = duration, emission
         self.min_duration, self.max_duration = int(min_duration), int(max_duration)
         self.lengths = torch.as_tensor(lengths, device=initial.device).reshape(-1)
@@ -82,7 +87,7 @@ class HiddenSemiMarkov(TorchDistribution):
         self.labels = None if labels is None else torch.as_tensor(labels, device=initial.device)
         self.num_classes = classes
         self.timing = Timing(self.min_duration, self.max_duration, positions, stretch)
-        batch_shape = torch.broadcast_shapes(
+        batch_shape = broadcast_shapes(
             initial.shape[:-1],
             transition.shape[:-2],
             duration.batch_shape[:-1],
@@ -104,13 +109,13 @@ class HiddenSemiMarkov(TorchDistribution):
     def expand(self, batch_shape: Sequence[int], _instance: Any = None) -> "HiddenSemiMarkov":
         new = self._get_checked_instance(HiddenSemiMarkov, _instance)
         new.__dict__.update(self.__dict__)
-        new._batch_shape = torch.broadcast_shapes(batch_shape, self.batch_shape)  # noqa: SLF001
+        new._batch_shape = broadcast_shapes(batch_shape, self.batch_shape)  # noqa: SLF001
         return new
 
     def log_prob(self, value: Tensor) -> Tensor:
         """The log density, summed over segmentations and added over recordings."""
         self.check_value(value)
-        shape = torch.broadcast_shapes(self.batch_shape, value.shape[:-2])
+        shape = broadcast_shapes(self.batch_shape, value.shape[:-2])
         if value.dim() == 2:
             return self._log_prob(value).reshape(shape)
         # Lanes share their frames between chains, so each value takes its own pass.
@@ -121,7 +126,19 @@ class HiddenSemiMarkov(TorchDistribution):
         return table[row, column].expand(shape)
 
     def _log_prob(self, value: Tensor) -> Tensor:
-        total = posterior.log_likelihood(self._bind(value)).sum(-1)
+        model = self._bind(value)
+        # Any class of emission may hold parameters; scoring a frame shows what they are like.
+        parts = *model.tables, *model.score_frames(self.lengths.new_zeros(1))
+        tensors = [part for part in parts if part is not None]
+        if torch.jit.is_tracing() or any(type(tensor) is not Tensor for tensor in tensors):
+            # The JIT, and subclasses such as Pyro's provenance, can only follow ordinary ops.
+            frames = Frames(value.to(self._float_type(value)), self.labels)
+            model = model._replace(score_frames=table_scorer(self.batched_emission(), frames))
+            total = plain_log_likelihood(model).sum(-1)
+        elif any(tensor.requires_grad for tensor in tensors):
+            total = differentiable_log_likelihood(model).sum(-1)
+        else:
+            total = posterior.log_likelihood(model).sum(-1)
         if total.isnan().any():
             raise ValueError("The log density is NaN. Check the emission's parameters and support.")
         return total.to(self._float_type(value))
@@ -179,6 +196,8 @@ class HiddenSemiMarkov(TorchDistribution):
             )
         if self._validate_args:
             check_finite(value, self.lengths)
+            if not support_has_parameters(self.emission):  # else a site may move it: log zero
+                check_support(self.emission, value, self.lengths)
 
     def slots(self, segments: Segments, lengths: Tensor) -> Tensor:
         """Each frame's slot: its index into the emission's flattened (class, position) batch."""
@@ -203,10 +222,12 @@ class HiddenSemiMarkov(TorchDistribution):
         options = self.timing.durations(self.initial.device).double()
         options = options.view(-1, *(1,) * max(1, len(self.duration.batch_shape)))
         allowed = (self.duration.support or constraints.real).check(options)
-        # In place of a duration outside its support, each class is asked for one inside.
-        inside = options.flatten()[allowed.int().argmax(0)] * allowed.any(0)
-        logits = self.duration.log_prob(torch.where(allowed, options, inside)).double()
-        logits = logits.masked_fill(~allowed, -math.inf).movedim(0, -1)
+        if allowed.all() and not torch.jit.is_tracing():
+            logits = self.duration.log_prob(options).double().movedim(0, -1)
+        else:  # in place of a duration outside its support, each class is asked for one inside
+            inside = options.flatten()[allowed.int().argmax(0)] * allowed.any(0)
+            logits = self.duration.log_prob(torch.where(allowed, options, inside)).double()
+            logits = logits.masked_fill(~allowed, -math.inf).movedim(0, -1)
         if self._validate_args and not logits.amax(-1).isfinite().all():
             raise ValueError(
                 f"The duration distribution gives no probability to {self.min_duration}.."
@@ -221,20 +242,20 @@ class HiddenSemiMarkov(TorchDistribution):
 
 
 def bind(
-    hsmms: Sequence[HiddenSemiMarkov], frames: Frames, lengths: Tensor, weight: float = 1.0
+    hsmms: Sequence[HiddenSemiMarkov], frames: Frames, lengths: Tensor, power: float = 1.0
 ) -> SemiMarkov:
     """Stack distributions that differ only in their parameters' values, to score ``frames``.
 
-    :param weight: the power to which the emission density is raised.
+    :param power: the power to which the emission density is raised.
     """
     tables = stack_tables([hsmm.log_tables() for hsmm in hsmms])
-    score = frame_scorer([hsmm.batched_emission() for hsmm in hsmms], frames, weight)
+    score = frame_scorer([hsmm.batched_emission() for hsmm in hsmms], frames, power)
     return SemiMarkov(tables, hsmms[0].timing, hsmms[0].censored, lengths, score, frames.workspace)
 
 
 def _log(probs: Tensor) -> Tensor:
     """Log in float64, with a zero gradient and not NaN at zero."""
     probs = probs.double()
-    if not probs.requires_grad:
+    if not probs.requires_grad and not torch.jit.is_tracing():
         return probs.log()
     return probs.masked_fill(probs == 0, 1.0).log().masked_fill(probs == 0, -math.inf)

@@ -8,14 +8,16 @@ import torch
 from pyro.distributions import TorchDistribution, constraints
 from torch import Tensor
 
+from pyro_rffhsmm.util.tensors import broadcast_shapes, hold
+
 
 class LinearGaussian(TorchDistribution):
     """A frame of class ``c`` at position ``k`` is ``features[k] @ weights[c]`` plus noise.
 
-    The batch shape is ``(..., C, K)`` and the event shape ``(D,)``. The distribution keeps the
-    tensors it is given, which is how ``BlockedGibbs`` recognises conjugate sites.
+    The batch shape is ``(..., C, G)`` for G positions, and the event shape ``(D,)``. It keeps
+    the tensors it is given, which is how ``BlockedGibbs`` recognises conjugate sites.
 
-    :param features: ``(..., K, M)``, or ``(..., C, K, M)`` for features that differ by class.
+    :param features: ``(..., G, M)``, or ``(..., C, G, M)`` for features that differ by class.
     :param weights: ``(..., C, M, D)``.
     :param precision: inverse noise variances, broadcastable to ``(..., C, D)``.
     :param precision_matrix: instead, inverse covariances, broadcastable to ``(..., C, D, D)``.
@@ -44,12 +46,12 @@ class LinearGaussian(TorchDistribution):
         noise = precision_matrix if precision is None else precision
         if not isinstance(noise, Tensor):
             noise = torch.as_tensor(noise, dtype=weights.dtype, device=weights.device)
-        self.features, self.weights, self.precision = features, weights, noise
+        self.features, self.weights, self.precision = hold(features), hold(weights), hold(noise)
         self.full_covariance = precision_matrix is not None
         event = weights.shape[-1:] * (2 if self.full_covariance else 1)
         try:
-            shape = torch.broadcast_shapes(weights.shape[:-2] + event, noise.shape)
-            classes = torch.broadcast_shapes(shape[: -len(event)], features.shape[:-2])
+            shape = broadcast_shapes(weights.shape[:-2] + event, noise.shape)
+            classes = broadcast_shapes(shape[: -len(event)], features.shape[:-2])
         except RuntimeError:
             raise ValueError(
                 f"The precision has shape {tuple(noise.shape)}; with these weights it must "
@@ -71,7 +73,7 @@ class LinearGaussian(TorchDistribution):
     def expand(self, batch_shape: Sequence[int], _instance: Any = None) -> "LinearGaussian":
         new = self._get_checked_instance(LinearGaussian, _instance)
         new.__dict__.update(self.__dict__)
-        new._batch_shape = torch.broadcast_shapes(batch_shape, self.batch_shape)  # noqa: SLF001
+        new._batch_shape = broadcast_shapes(batch_shape, self.batch_shape)  # noqa: SLF001
         return new
 
     @property

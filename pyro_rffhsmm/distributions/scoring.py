@@ -10,21 +10,22 @@ from functools import partial
 
 import torch
 from torch import Tensor
-from torch.distributions import Distribution, Independent
+from torch.distributions import Distribution
 
 from pyro_rffhsmm.distributions.frames import CHUNK, Frames
 from pyro_rffhsmm.distributions.gaussian import Gaussian, as_gaussian, gap_patterns
+from pyro_rffhsmm.distributions.support import before_batch, log_prob_seen
 from pyro_rffhsmm.ops.semi_markov import FrameScores, Scorer, with_known_labels
 
 LOG_TWO_PI = math.log(2 * math.pi)
 
 
 def frame_scorer(
-    emissions: Sequence[Distribution | Gaussian], frames: Frames, weight: float = 1.0
+    emissions: Sequence[Distribution | Gaussian], frames: Frames, power: float = 1.0
 ) -> Scorer:
     """Score frames under several emissions, whose batch elements all become chains.
 
-    :param weight: the power to which the density is raised.
+    :param power: the power to which the density is raised.
     """
     views = [e if isinstance(e, Gaussian) else as_gaussian(e) for e in emissions]
     gaussians = [view for view in views if view is not None]
@@ -32,13 +33,19 @@ def frame_scorer(
         loc = torch.cat([view.loc.reshape(-1, *view.loc.shape[-3:]) for view in gaussians])
         precision = torch.cat([g.precision.reshape(-1, *g.precision.shape[-3:]) for g in gaussians])
         build = _correlated_scorer if gaussians[0].full else _independent_scorer
-        score = build(loc - frames.centre, precision, frames, weight)
+        frames = frames.precise_enough(Gaussian(loc, precision, gaussians[0].full))
+        score = build(loc - frames.centre, precision, frames, power)
     else:
-        score = partial(_general_scores, emissions, frames, weight)
+        score = partial(_general_scores, emissions, frames, power)
     return with_known_labels(score, frames.labels)
 
 
-def _independent_scorer(loc: Tensor, precision: Tensor, frames: Frames, weight: float) -> Scorer:
+def table_scorer(emission: Distribution, frames: Frames) -> Scorer:
+    """The same scores from ``log_prob`` alone, with no shortcut that depends on a value."""
+    return with_known_labels(partial(_general_scores, [emission], frames, 1.0), frames.labels)
+
+
+def _independent_scorer(loc: Tensor, precision: Tensor, frames: Frames, power: float) -> Scorer:
     """``loc`` is about the frames' centre; it and ``precision`` are (H, C, G, D)."""
     constant = 0.5 * (precision.log() - precision * loc.square() - LOG_TWO_PI)
     if frames.complete:
@@ -47,7 +54,7 @@ def _independent_scorer(loc: Tensor, precision: Tensor, frames: Frames, weight: 
     level = precision.flatten()[0]
     if not precision.requires_grad and (precision == level).all():
         square, design = square[..., :1], frames.pooled_design  # nearly half the arithmetic
-    coefficients = torch.cat([precision * loc, square, constant], -1) * weight
+    coefficients = torch.cat([precision * loc, square, constant], -1) * power
     coefficients = coefficients.movedim(2, 0).to(frames.value.dtype).contiguous()
     return lambda index: FrameScores(coefficients, _columns(design, index), None)
 
@@ -56,10 +63,10 @@ def _columns(matrix: Tensor, index: Tensor) -> Tensor:
     return matrix.gather(1, index.expand(len(matrix), -1))
 
 
-def _correlated_scorer(loc: Tensor, precision: Tensor, frames: Frames, weight: float) -> Scorer:
+def _correlated_scorer(loc: Tensor, precision: Tensor, frames: Frames, power: float) -> Scorer:
     """As above, but ``precision`` is (H, C, D, D), and the square term goes in the table."""
     dtype, channels = frames.value.dtype, frames.num_channels
-    coefficients, root = (part.to(dtype) for part in _correlated_terms(loc, precision, weight))
+    coefficients, root = (part.to(dtype) for part in _correlated_terms(loc, precision, power))
 
     def score(index: Tensor) -> FrameScores:
         columns = _columns(frames.design, index)
@@ -72,7 +79,7 @@ def _correlated_scorer(loc: Tensor, precision: Tensor, frames: Frames, weight: f
         covariance = torch.linalg.inv(precision)
         for which, kept in gap_patterns(seen.T > 0):
             marginal = torch.linalg.inv(covariance[..., kept, :][..., kept])
-            linear, factor = _correlated_terms(loc[..., kept], marginal, weight)
+            linear, factor = _correlated_terms(loc[..., kept], marginal, power)
             part = values[:, which][kept].double()
             product = linear[..., :-1] @ part + linear[..., -1:]
             table[..., which] = (product + _half_squares(factor, part)).to(dtype)
@@ -81,14 +88,14 @@ def _correlated_scorer(loc: Tensor, precision: Tensor, frames: Frames, weight: f
     return score
 
 
-def _correlated_terms(loc: Tensor, precision: Tensor, weight: float) -> tuple[Tensor, Tensor]:
+def _correlated_terms(loc: Tensor, precision: Tensor, power: float) -> tuple[Tensor, Tensor]:
     """Coefficients (G, H, C, D + 1) of ``[x, 1]``, and a root (H, C, D, D) of the square term."""
     root = torch.linalg.cholesky(precision)
     linear = loc @ precision
     log_determinant = root.diagonal(0, -2, -1).log().sum(-1)[..., None]
     constant = log_determinant - 0.5 * ((linear * loc).sum(-1) + loc.size(-1) * LOG_TWO_PI)
-    coefficients = torch.cat([linear, constant[..., None]], -1).movedim(2, 0) * weight
-    return coefficients.contiguous(), root.mT * math.sqrt(weight)
+    coefficients = torch.cat([linear, constant[..., None]], -1).movedim(2, 0) * power
+    return coefficients.contiguous(), root.mT * math.sqrt(power)
 
 
 def _half_squares(root: Tensor, values: Tensor) -> Tensor:
@@ -98,7 +105,7 @@ def _half_squares(root: Tensor, values: Tensor) -> Tensor:
 
 
 def _general_scores(
-    emissions: Sequence[Distribution | Gaussian], frames: Frames, weight: float, index: Tensor
+    emissions: Sequence[Distribution | Gaussian], frames: Frames, power: float, index: Tensor
 ) -> FrameScores:
     unseen = index == len(frames.value)
     value = frames.value[index.masked_fill(unseen, 0)].masked_fill(unseen[:, None], math.nan)
@@ -107,27 +114,8 @@ def _general_scores(
         assert isinstance(emission, Distribution)
         shape = emission.batch_shape
         parts = value.split(max(1, CHUNK // (shape.numel() * frames.num_channels)))
-        axes = (slice(None), *(None,) * len(shape))  # frames go in front of the emission's batch
-        table = torch.cat([log_prob_seen(emission, part[axes]) for part in parts])
+        table = torch.cat([log_prob_seen(emission, before_batch(part, shape)) for part in parts])
         tables.append(table.expand(-1, *shape).reshape(len(value), -1, *shape[-2:]))
     table = torch.cat(tables, 1).permute(3, 1, 2, 0).to(value.dtype).contiguous()
-    return FrameScores(None, None, table * weight)
-
-
-def log_prob_seen(emission: Distribution, value: Tensor) -> Tensor:
-    """``emission.log_prob(value)`` with the NaN entries of ``value`` summed out."""
-    missing = value.isnan()
-    if not missing.any():
-        return emission.log_prob(value)
-    # Even masked, a NaN or a value outside the support would spoil the gradient.
-    with torch.random.fork_rng():
-        stand_in = emission.sample().reshape(-1, value.size(-1))[0]
-    value = torch.where(missing, stand_in.to(value.dtype), value)
-    if isinstance(emission, Independent) and emission.base_dist.event_shape == ():
-        return emission.base_dist.log_prob(value).masked_fill(missing, 0.0).sum(-1)
-    if (missing.any(-1) & ~missing.all(-1)).any():
-        raise ValueError(
-            f"{type(emission).__name__} cannot sum out some channels of a frame. Use "
-            "LinearGaussian or independent channels (.to_event(1)), or set whole frames to NaN."
-        )
-    return emission.log_prob(value).masked_fill(missing.all(-1), 0.0)
+    overflowed = table.isnan()  # as under an infinite rate, which a vague prior can reach
+    return FrameScores(None, None, table.masked_fill(overflowed, -math.inf) * power)

@@ -21,7 +21,7 @@ from pyro_rffhsmm.util.notes import abridge, warn_of
 def read(
     paths: FilePath | Sequence[FilePath],
     *,
-    ignore: str | Sequence[str] = (),
+    ignore: str | int | Sequence[str | int] = (),
     truth: str | None = None,
     known: str | None = None,
     time: str | None = None,

@@ -14,7 +14,7 @@ RECORDING_NAMES = {"recording", "sequence", "trial"}  # a column so named splits
 class ReadOptions:
     """The arguments of ``read`` that bear on one file."""
 
-    ignore: tuple[str, ...]
+    ignore: tuple[str | int, ...]
     truth: str | None
     known: str | None
     time: str | None

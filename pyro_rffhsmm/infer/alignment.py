@@ -10,12 +10,12 @@ from pyro_rffhsmm.distributions.diagonal import add_diagonal, drop_diagonal
 from pyro_rffhsmm.ops.segments import Segments
 from pyro_rffhsmm.sweep.likelihood import log_joint
 from pyro_rffhsmm.sweep.sampler import Sampler, State
-from pyro_rffhsmm.sweep.statistics import collect, total_statistics
-from pyro_rffhsmm.sweep.tracing.program import Values
+from pyro_rffhsmm.sweep.statistics import total_statistics
+from pyro_rffhsmm.sweep.tracing.recorder import Values
 from pyro_rffhsmm.util.matching import match_classes
 
-Axes = dict[str, tuple[int, ...]]  # each site's class axes, counted from the right
-WITHOUT_DIAGONAL = (0,)  # in place of axes: a (C, C - 1) transition matrix
+Axes = dict[str, tuple[int, ...] | None]  # each site's class axes, counted from the right
+WITHOUT_DIAGONAL = None  # in place of axes: a (C, C - 1) transition matrix
 MOST_GUESSES = 200  # at the class axes; each runs the model, and the likeliest come first
 SAME_NATS, SAME_SHARE = 1e-3, 1e-6  # log joints that differ by less differ by float32's rounding
 
@@ -53,10 +53,11 @@ def renumber(values: Values, axes: Axes, numbers: Tensor) -> Values:
     """Class c becomes ``numbers[c]``. The values may have leading axes for draws."""
     order, result = numbers.argsort(), {}
     for name, value in values.items():
-        if axes[name] == WITHOUT_DIAGONAL:
+        own = axes[name]
+        if own is None:  # WITHOUT_DIAGONAL
             value = drop_diagonal(add_diagonal(value)[..., order, :][..., order])
         else:
-            for axis in axes[name]:
+            for axis in own:
                 value = value.index_select(axis, order)
         result[name] = value
     return result
@@ -75,7 +76,7 @@ def find_class_axes(sampler: Sampler, state: State, numbers: Tensor) -> Axes | N
     def density(values: Values, segments: Segments) -> Tensor:
         run = chain.program.run(values)
         with torch.random.fork_rng():  # the same imputations each time
-            statistics = collect(run.hsmm, sampler.frames, sampler.lengths, segments)
+            statistics = sampler.collect(run, segments)
         return log_joint(run, total_statistics([statistics], sampler.shards)[0])
 
     # One renumbering stands for all: a cycle through every class that any chain renumbers.
@@ -86,13 +87,16 @@ def find_class_axes(sampler: Sampler, state: State, numbers: Tensor) -> Axes | N
     options = [list(_candidates(value, len(cycle))) for value in chain.values.values()]
     for choice in itertools.islice(itertools.product(*options), MOST_GUESSES):
         axes = dict(zip(chain.values, choice, strict=True))
-        found = density(renumber(chain.values, axes, cycle), moved)
+        try:
+            found = density(renumber(chain.values, axes, cycle), moved)
+        except torch.linalg.LinAlgError:  # a matrix whose rows alone were moved
+            continue
         if (found - expected).abs() < SAME_NATS + SAME_SHARE * expected.abs():
             return axes
     return None
 
 
-def _candidates(value: Tensor, size: int) -> Iterator[tuple[int, ...]]:
+def _candidates(value: Tensor, size: int) -> Iterator[tuple[int, ...] | None]:
     """The axes of a site that may be its classes', likeliest first."""
     axes = [axis for axis in range(-value.dim(), 0) if value.size(axis) == size]
     if value.dim() == 2 and len(axes) == 2:

@@ -4,19 +4,27 @@ import math
 import sys
 from collections.abc import Mapping
 from pathlib import Path
-from typing import NamedTuple
+from typing import Literal, NamedTuple
 
 import torch
+from pyro.optim import PyroOptim
 from torch import Tensor
 from tqdm import tqdm
 
 from pyro_rffhsmm.distributions.arguments import check_labels
 from pyro_rffhsmm.distributions.frames import Frames
+from pyro_rffhsmm.distributions.support import support_has_parameters
 from pyro_rffhsmm.infer.history import Checkpoint, History, fingerprint
 from pyro_rffhsmm.infer.memory import require_memory
 from pyro_rffhsmm.infer.search.schedule import Search
 from pyro_rffhsmm.infer.search.starts import random_start, spread_start
+from pyro_rffhsmm.infer.search.values import starting_chains
 from pyro_rffhsmm.infer.summary import summarise
+from pyro_rffhsmm.infer.verification import (
+    require_one_model,
+    require_pyros_target,
+    require_shardable,
+)
 from pyro_rffhsmm.results import Result
 from pyro_rffhsmm.signals.batch import Batch, Sequences, as_batch
 from pyro_rffhsmm.signals.labels import KnownLabels, as_known_labels
@@ -25,9 +33,10 @@ from pyro_rffhsmm.sweep.likelihood import log_joint
 from pyro_rffhsmm.sweep.paper import PaperSampler
 from pyro_rffhsmm.sweep.plan import Plan, make_plan
 from pyro_rffhsmm.sweep.sampler import Sampler, State
-from pyro_rffhsmm.sweep.statistics import gaussian_of
 from pyro_rffhsmm.sweep.tracing.program import Execution, Model, Program
+from pyro_rffhsmm.sweep.tracing.typical import starting_point
 from pyro_rffhsmm.sweep.updates.by_user import UserUpdate
+from pyro_rffhsmm.sweep.updates.learning import Learning, Optimiser
 from pyro_rffhsmm.util.archive import FilePath
 from pyro_rffhsmm.util.checks import check_count
 from pyro_rffhsmm.util.isolation import isolated, validation
@@ -36,6 +45,7 @@ from pyro_rffhsmm.util.shards import Shards
 
 SEARCH_FROM = 20  # sweeps; a shorter run is taken to want no more than the sweeps it asks for
 RANK_SEEDS = 1_000_003  # between the seeds of ranks, so that no other run's seed is one of them
+CHECKED_CHAINS = 2  # at whose starts the target is compared with Pyro's, beside the plan's values
 QUIET_SECONDS = 2  # a run that is over sooner shows no bar, unless one was asked for
 
 
@@ -68,6 +78,9 @@ class BlockedGibbs:
     :param schedule: ``"batched"``, which is exact, or ``"paper"``, one recording at a time.
     :param updates: for any site, a function that takes the current state and returns the site's
         next value. Its argument has ``value``, ``values``, ``statistics`` and ``log_joint(value)``.
+    :param optim: a Pyro optimiser, such as ``pyro.optim.Adam({"lr": 0.02})``, which learns every
+        ``pyro.param`` and ``pyro.module`` in warm-up. Without one they stay fixed.
+    :param optim_steps: how many steps it takes in each sweep.
     :param progress: whether to show a bar; by default in a terminal or notebook, after a moment.
     :param distributed: each rank of the default process group passes its own recordings.
     :param search_settings: for the package's own use; they may change between releases.
@@ -79,8 +92,10 @@ class BlockedGibbs:
         num_chains: int = 1,
         seed: int = 0,
         *,
-        schedule: str = "batched",
+        schedule: Literal["batched", "paper"] = "batched",
         updates: Mapping[str, UserUpdate] | None = None,
+        optim: PyroOptim | None = None,
+        optim_steps: int = 10,
         progress: bool | None = None,
         distributed: bool = False,
         search_settings: Search | None = None,
@@ -89,6 +104,10 @@ class BlockedGibbs:
         check_count("seed", seed, 0)
         if schedule not in ("batched", "paper"):
             raise ValueError(f'schedule must be "batched" or "paper", not {schedule!r}.')
+        check_count("optim_steps", optim_steps)
+        if optim is not None and not isinstance(optim, PyroOptim):
+            raise TypeError('optim must be one of pyro.optim, as in pyro.optim.Adam({"lr": 0.02}).')
+        self._optimiser = None if optim is None else Optimiser(optim, optim_steps)
         self.model, self.num_chains, self.seed, self.schedule = model, num_chains, seed, schedule
         self.updates, self.progress = dict(updates or {}), progress
         self._shards, self._search = Shards(distributed), search_settings or Search()
@@ -97,7 +116,8 @@ class BlockedGibbs:
         """The update chosen for each site, and why it has no closed form; print it."""
         program = Program(self.model, *as_batch(sequences).joined())
         with isolated(self.seed):
-            return make_plan(program, program.starting_point().latent(), self.updates)
+            values = starting_point(program).latent()
+            return make_plan(program, values, self.updates, self._optimiser)
 
     def run(
         self,
@@ -133,11 +153,12 @@ class BlockedGibbs:
         bar = self._progress_bar(num_sweeps + (self._search.num_steps if search else 0))
 
         with isolated(int(self.seed) + RANK_SEEDS * self._shards.rank), validation(False), bar:
-            with validation(True):
-                first = program.starting_point()
+            with validation(True), torch.random.fork_rng():
+                first = starting_point(program)
             require_memory(first, program.lengths, self.num_chains, len(sweeps.kept))
             sampler = self._sampler(program, first, known)
-            chains = self._chains(program, first, init or {})
+            chains = starting_chains(program, sampler.plan, self.num_chains, init or {})
+            self._verify(sampler, chains, first)
             store, history, interrupted = None, None, False
             if checkpoint is not None:
                 identity = self._identity(sampler, chains, (sweeps.kept, sweeps.warmup, search))
@@ -151,7 +172,7 @@ class BlockedGibbs:
                 history = History(state, (), (), torch.get_rng_state())
             if not interrupted:
                 history, interrupted = self._sweep(sampler, history, sweeps, store, bar)
-            result = summarise(sampler, history, batch, class_names)
+            result = summarise(sampler, history, sweeps.warmup, batch, class_names)
 
         if interrupted:
             result.interrupted = True
@@ -189,38 +210,34 @@ class BlockedGibbs:
             check_labels(known, len(value), hsmm.num_classes)
             known = known if hsmm.labels is None else known.where(known >= 0, hsmm.labels)
         frames = Frames(value, hsmm.labels if known is None else known)
-        plan = make_plan(program, first.latent(), self.updates)
+        plan = make_plan(program, first.latent(), self.updates, self._optimiser)
         if self._shards.size > 1:
-            _require_shardable(plan, first)
+            require_shardable(plan, first)
         if self.schedule == "batched":
             return Sampler(plan, frames, program.lengths, self._shards)
         sampler = PaperSampler(plan, frames, program.lengths, self._shards)
         sampler.require_conjugate_weights(first)
         return sampler
 
-    def _chains(
-        self, program: Program, first: Execution, init: Mapping[str, Tensor]
-    ) -> list[Chain]:
-        """Each at a draw from the prior, but for the sites in ``init``."""
-        latent = first.latent()
-        shapes = {name: (self.num_chains, *value.shape) for name, value in latent.items()}
-        for name, value in init.items():
-            if value.shape != shapes.get(name):
-                raise ValueError(
-                    f"init[{name!r}] does not fit the latent sites, which are {shapes}."
-                )
-        draws = [latent] + [program.starting_point().latent() for _ in range(self.num_chains - 1)]
-        chains = [Chain(program, values, {}) for values in draws]
-        for name, value in init.items():
-            for chain, own in zip(chains, value, strict=True):
-                chain.set(name, own.detach())
-        return chains
+    def _verify(self, sampler: Sampler, chains: list[Chain], first: Execution) -> None:
+        """Refuse a model that the sampler would get wrong. No chain or generator is changed."""
+        points = chains[:CHECKED_CHAINS]
+        if not support_has_parameters(first.hsmm.emission):  # else `first` may be impossible
+            points.append(Chain.at(chains[0].program, first))
+        with torch.random.fork_rng():
+            require_pyros_target(sampler, points)
+        if self._shards.size > 1:
+            require_one_model(sampler.share([chains[0].copy()])[0], self._shards)
 
     def _identity(self, sampler: Sampler, chains: list[Chain], settings: tuple) -> str:
         """Stands for the data, the settings and, through its density at the start, the model."""
         with torch.random.fork_rng():
             statistics = sampler.statistics(random_start(sampler, chains[:1]))[0]
             density = float(log_joint(chains[0].current(), statistics))
+        if self._optimiser is not None:
+            optim, num_steps = self._optimiser
+            rates = optim.pt_optim_args if isinstance(optim.pt_optim_args, dict) else None
+            settings = (*settings, rates, num_steps)
         data = sampler.frames.value, sampler.frames.labels, sampler.lengths
         return fingerprint(
             [*data, self.seed, len(chains), self.schedule, settings, f"{density:.7g}"]
@@ -269,7 +286,10 @@ class BlockedGibbs:
             for sweep in left:
                 if store:
                     store.save_if_due(history)
-                state = sampler.sweep(history.state, tune=sweep < sweeps.warmup, exact=sweep > 0)
+                state = history.state
+                if sweep == sweeps.warmup and sampler.plan.sites_of(Learning):
+                    state = _all_as_the_best(state)
+                state = sampler.sweep(state, tune=sweep < sweeps.warmup, made_up=sweep == 0)
                 history = history.after(state, keep=sweep in sweeps.kept)
                 bar.update()
         except KeyboardInterrupt:
@@ -281,14 +301,7 @@ class BlockedGibbs:
         return history, interrupted
 
 
-def _require_shardable(plan: Plan, run: Execution) -> None:
-    if gaussian_of(run.hsmm) is None:
-        raise ValueError(
-            f"A {type(run.hsmm.emission).__name__} emission that is not Gaussian cannot be "
-            "sharded: its updates need the frames themselves. Use LinearGaussian, or one process."
-        )
-    if plan.reads_data:
-        raise ValueError(
-            f"This model cannot be sharded: {plan.reads_data[0]!r} is computed from the data, "
-            "which differs between ranks. Compute it beforehand, or use one process."
-        )
+def _all_as_the_best(state: State) -> State:
+    """Chains that learnt different params have different posteriors, and could not be pooled."""
+    best, count = int(state.log_likelihood.argmax()), len(state.chains)
+    return State([state.chains[best]] * count, [state.segments[best]] * count, state.log_likelihood)

@@ -12,7 +12,8 @@ from torch import Tensor
 from pyro_rffhsmm.ops.segments import Segments
 from pyro_rffhsmm.sweep.chain import Chain
 from pyro_rffhsmm.sweep.sampler import State
-from pyro_rffhsmm.sweep.tracing.program import Program, Values
+from pyro_rffhsmm.sweep.tracing.program import Program
+from pyro_rffhsmm.sweep.tracing.recorder import Values
 from pyro_rffhsmm.util.archive import read_archive, write_archive
 from pyro_rffhsmm.util.shards import Shards
 

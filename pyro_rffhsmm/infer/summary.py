@@ -6,21 +6,36 @@ from torch import Tensor
 from pyro_rffhsmm.infer.alignment import find_class_axes, match_chains, renumber
 from pyro_rffhsmm.infer.history import History
 from pyro_rffhsmm.results import Result
+from pyro_rffhsmm.results.diagnostics import (
+    LEAST_DRAWS,
+    PREFIX,
+    TOO_SHORT,
+    SamplingRecord,
+    sampling_notes,
+    was_still_rising,
+)
 from pyro_rffhsmm.results.fitted import Fitted
 from pyro_rffhsmm.results.segmentation import Segmentation
 from pyro_rffhsmm.signals.batch import Batch
 from pyro_rffhsmm.signals.preparation import Preparation
 from pyro_rffhsmm.sweep.chain import Chain
 from pyro_rffhsmm.sweep.likelihood import PARTS
-from pyro_rffhsmm.sweep.plan import Plan
+from pyro_rffhsmm.sweep.plan import UNLEARNT, Plan
 from pyro_rffhsmm.sweep.sampler import Sampler, State
-from pyro_rffhsmm.sweep.tracing.program import Values, pick
-from pyro_rffhsmm.sweep.updates.hamiltonian import Hamiltonian
+from pyro_rffhsmm.sweep.tracing.program import pick
+from pyro_rffhsmm.sweep.tracing.recorder import Values
+from pyro_rffhsmm.sweep.tracing.transforms import has_continuous_prior
+from pyro_rffhsmm.sweep.updates.hamiltonian.trajectory import Hamiltonian
+from pyro_rffhsmm.sweep.updates.learning import Learning
+from pyro_rffhsmm.sweep.updates.update import Collapsible
+from pyro_rffhsmm.util.notes import abridge
 
 DISAGREEMENT = 0.2  # chains that differ on a larger share of frames differ by more than boundaries
 
 
-def summarise(sampler: Sampler, history: History, batch: Batch, class_names: list[str]) -> Result:
+def summarise(
+    sampler: Sampler, history: History, num_warmup: int, batch: Batch, class_names: list[str]
+) -> Result:
     """:param class_names: of the first classes, from known labels."""
     state, notes = history.state, []
     # An interrupted run may have neither draws nor a trace.
@@ -34,27 +49,33 @@ def summarise(sampler: Sampler, history: History, batch: Batch, class_names: lis
     axes = find_class_axes(sampler, state, numbers)
     if axes is None:
         notes.append(
-            "The chains number their classes differently, and renumbering would change this "
-            "model's density. Their samples are left as drawn: do not pool them class by class."
+            f"{PREFIX}the chains number their classes differently, and renumbering would change "
+            "this model's density. Their samples are as drawn: do not pool them class by class."
         )
     else:
         chains = [renumber(own, axes, order) for own, order in zip(chains, numbers, strict=True)]
         numbers = numbers.sort(1).values
-    notes += _disagreement(distance, best) + _stuck_moves(sampler.plan, state)
+    notes += _disagreement(distance, best) + _param_notes(sampler.plan, trace, num_warmup)
 
     latent, preparation = _stack(chains), Preparation.of(batch)
     reads_data = any(part in sampler.plan.reads_data for part in PARTS)
     model = state.chains[0].program.model
     unnamed = range(len(class_names), numbers.size(1))
-    return Result(
+    result = Result(
         samples=latent | _deterministic(state.chains[0], chains, len(draws)),
         log_likelihood=trace,
         chain_distance=distance,
         class_names=class_names + [str(label) for label in unnamed],
         notes=notes,
+        record=_record(sampler.plan, state, num_warmup),
         fitted=Fitted(model, preparation, latent, numbers, best, reads_data),
         segmentation=Segmentation.of(batch, state.segments[best], sampler.frames.labels),
     )
+    if len(draws) < LEAST_DRAWS:
+        result.notes.append(TOO_SHORT)
+    else:
+        result.notes += sampling_notes(result.diagnostics, trace, result.record)
+    return result
 
 
 def _disagreement(distance: Tensor, best: int) -> list[str]:
@@ -67,13 +88,31 @@ def _disagreement(distance: Tensor, best: int) -> list[str]:
     ]
 
 
-def _stuck_moves(plan: Plan, state: State) -> list[str]:
-    return [
-        f"The moves of {', '.join(update.sites)} were nearly all rejected. Run a longer "
-        "warm-up, or give these sites an update of your own."
-        for update in plan.updates
-        if isinstance(update, Hamiltonian) and any(map(update.stuck, state.chains))
-    ]
+def _param_notes(plan: Plan, trace: Tensor, num_warmup: int) -> list[str]:
+    if unlearnt := [name for name, reason in plan.fixed.items() if reason == UNLEARNT]:
+        return [
+            f"The params {abridge(unlearnt)} were not learnt: they stayed fixed at their starting "
+            'values. To learn them, pass optim=pyro.optim.Adam({"lr": 0.02}) to BlockedGibbs.'
+        ]
+    learnt = plan.sites_of(Learning)
+    if learnt and was_still_rising(trace, num_warmup):
+        return [
+            f"{PREFIX}the params {abridge(learnt)} had not converged when warm-up ended. Raise "
+            "num_warmup, optim_steps or the learning rate."
+        ]
+    return []
+
+
+def _record(plan: Plan, state: State, num_warmup: int) -> SamplingRecord:
+    divergences: dict[str, float] = {}
+    for update in plan.updates:
+        if isinstance(update, Hamiltonian):
+            share = update.divergent_share(state.chains)
+            divergences |= {site: max(share, divergences.get(site, 0.0)) for site in update.sites}
+    run = state.chains[0].current()
+    discrete = [name for name, site in run.sites.items() if not has_continuous_prior(site.fn)]
+    may_rest = [*discrete, *plan.sites_of(Collapsible)]
+    return SamplingRecord(num_warmup, divergences, [*run.params, *run.conditioned], may_rest)
 
 
 def _deterministic(example: Chain, chains: list[Values], num_draws: int) -> Values:

@@ -12,8 +12,10 @@ from torch.distributions import Distribution
 
 from pyro_rffhsmm.distributions import HiddenSemiMarkov
 from pyro_rffhsmm.distributions.arguments import check_bounds
+from pyro_rffhsmm.ops.semi_markov import Censoring
 from pyro_rffhsmm.util.checks import check_count
 from pyro_rffhsmm.util.limits import require_bytes
+from pyro_rffhsmm.util.tensors import broadcast_shapes
 
 BYTES_PER_TRANSITION = 100  # a sweep holds about a dozen float64 copies of the matrix
 
@@ -30,7 +32,7 @@ class TemplateModel(ABC):
     mean_duration: float
     max_duration: int
     _: KW_ONLY
-    censored: str = "end"
+    censored: Censoring = "end"
     stretch: bool = False
     num_channels: int = 1
 
@@ -85,7 +87,7 @@ def _describe_data(
 
 
 def check_durations(
-    min_duration: int, mean_duration: float, max_duration: int, censored: str = "end"
+    min_duration: int, mean_duration: float, max_duration: int, censored: Censoring = "end"
 ) -> None:
     check_bounds(min_duration, max_duration, censored)
     if not min_duration <= mean_duration <= max_duration:
@@ -99,7 +101,7 @@ def sample_site(name: str, prior: Distribution, *shape: int) -> Tensor:
     """Sample one site of this whole shape, repeating ``prior`` as needed."""
     batch = torch.Size(shape[: len(shape) - len(prior.event_shape)])
     try:
-        fits = torch.broadcast_shapes(prior.batch_shape, batch) + prior.event_shape == shape
+        fits = broadcast_shapes(prior.batch_shape, batch) + prior.event_shape == shape
     except RuntimeError:
         fits = False
     if not fits:

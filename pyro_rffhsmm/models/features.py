@@ -1,6 +1,7 @@
 """Bases whose inner products give, or approximate, a stationary kernel of unit variance."""
 
 import math
+from typing import Literal, get_args
 
 import torch
 from torch import Tensor
@@ -8,11 +9,12 @@ from torch import Tensor
 from pyro_rffhsmm.util.checks import check_count
 
 MATERN_ORDERS = {"matern12": 1, "matern32": 3, "matern52": 5}  # twice the smoothness
-KERNELS = ("rbf", *MATERN_ORDERS, "periodic")
+KernelName = Literal["rbf", "matern12", "matern32", "matern52", "periodic"]
+KERNELS = get_args(KernelName)
 
 
 class _Kernel:
-    def __init__(self, lengthscale: float, kernel: str, period: float | None) -> None:
+    def __init__(self, lengthscale: float, kernel: KernelName, period: float | None) -> None:
         if kernel not in KERNELS:
             raise ValueError(f"Unknown kernel {kernel!r}. Choose from {', '.join(KERNELS)}.")
         if (kernel == "periodic") != (period is not None):
@@ -27,7 +29,7 @@ class _Kernel:
         self.lengthscale, self.kernel, self.period = float(lengthscale), kernel, period
 
     def _inputs(self, positions: Tensor, lengthscale: Tensor | float | None) -> Tensor:
-        """Positions in lengthscales; (..., K, 1), or on a circle (..., K, 2)."""
+        """Positions in lengthscales; (..., G, 1), or on a circle (..., G, 2)."""
         points = positions.double()[..., None]
         if self.period is not None:
             radius = self.period / (2 * math.pi)
@@ -40,7 +42,7 @@ class _Kernel:
         return matrix / (self.lengthscale if lengthscale is None else lengthscale)
 
     def covariance(self, positions: Tensor, lengthscale: Tensor | float | None = None) -> Tensor:
-        """The exact kernel matrix; (..., K, K), in float64."""
+        """The exact kernel matrix; (..., G, G), in float64."""
         unit = self._inputs(positions, 1.0)
         distance = (unit[..., None, :] - unit[..., None, :, :]).norm(dim=-1)
         distance = self._in_lengthscales(distance, lengthscale)
@@ -59,8 +61,8 @@ def _float_like(features: Tensor, positions: Tensor) -> Tensor:
 class RandomFourierFeatures(_Kernel):
     """``sqrt(2 / M) cos(frequency * position + phase)``, with frequencies drawn once.
 
-    Call it with positions ``(K,)`` for features ``(K, M)``. A second argument replaces the
-    lengthscale; it may be a latent site, and with shape ``(C,)`` gives features ``(C, K, M)``.
+    Call it with positions ``(G,)`` for features ``(G, M)``. A second argument replaces the
+    lengthscale; it may be a latent site, and with shape ``(C,)`` gives features ``(C, G, M)``.
 
     :param kernel: ``"rbf"``, ``"matern12"``, ``"matern32"``, ``"matern52"`` or ``"periodic"``.
         The last is the RBF kernel on a circle of circumference ``period``.
@@ -74,7 +76,7 @@ class RandomFourierFeatures(_Kernel):
         lengthscale: float = 1.0,
         seed: int = 0,
         *,
-        kernel: str = "rbf",
+        kernel: KernelName = "rbf",
         period: float | None = None,
     ) -> None:
         super().__init__(lengthscale, kernel, period)
@@ -95,7 +97,7 @@ class RandomFourierFeatures(_Kernel):
 
 
 class ExactFeatures(_Kernel):
-    """A square root of the kernel matrix: K features for K positions, and the exact GP.
+    """A square root of the kernel matrix: G features for G positions, and the exact GP.
 
     The arguments and the call are those of :class:`RandomFourierFeatures`.
     """
@@ -103,7 +105,7 @@ class ExactFeatures(_Kernel):
     JITTER = 1e-9  # smooth kernels are singular to rounding
 
     def __init__(
-        self, lengthscale: float = 1.0, *, kernel: str = "rbf", period: float | None = None
+        self, lengthscale: float = 1.0, *, kernel: KernelName = "rbf", period: float | None = None
     ) -> None:
         super().__init__(lengthscale, kernel, period)
 

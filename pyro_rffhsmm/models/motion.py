@@ -13,6 +13,8 @@ from pyro_rffhsmm.distributions import LinearGaussian
 from pyro_rffhsmm.models.common import TemplateModel, sample_site
 from pyro_rffhsmm.models.features import RandomFourierFeatures
 
+NUM_FEATURES, LENGTHSCALE = 40, 0.12  # in phase: a template can bend about eight times
+CONCENTRATION = 0.5  # Jeffreys' prior; a sparser one would not let a rare transition start
 LEAST_SPREAD, MOST_SPREAD = 0.15, 0.25  # of log durations: repetitions vary by about a fifth
 
 
@@ -25,6 +27,7 @@ class MotionModel(TemplateModel):
     :class:`RFFHSMM`.
 
     :param features: maps phases of the segment, in 0..1, to features. A constant one is added.
+        By default 40 random features of the RBF kernel, with a lengthscale of 0.12.
     :param num_positions: a template is piecewise constant over this many phases.
     :param template_scale: the prior standard deviation of a template's level and of its shape.
     :param noise_frames: the noise prior counts as this many frames of unit variance.
@@ -42,11 +45,11 @@ class MotionModel(TemplateModel):
     def __post_init__(self) -> None:
         super().__post_init__()
         if self.features is None:
-            self.features = RandomFourierFeatures(num_features=40, lengthscale=0.12)
+            self.features = RandomFourierFeatures(NUM_FEATURES, LENGTHSCALE)
 
     def transitions(self, ones: Tensor) -> tuple[Tensor, Tensor]:
         size = self.num_classes
-        prior = dist.Dirichlet(ones.new_full((size,), 0.5))
+        prior = dist.Dirichlet(ones.new_full((size,), CONCENTRATION))
         return sample_site("initial", prior, size), sample_site("transition", prior, size, size)
 
     def durations(self, ones: Tensor) -> Distribution:

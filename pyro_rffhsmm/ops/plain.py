@@ -1,9 +1,12 @@
-"""Forward filtering and backward sampling as the paper states them. This is the definition.
+"""Forward filtering and backward sampling in the paper's terms. This is the definition.
 
 ``alpha[t, k, c]`` is the log probability of a recording's frames up to ``t``, with a segment of
 class ``c`` that covers ``t - k .. t``, and so lasts ``k + 1`` frames. A segment may run past a
-censored edge, where frames score zero. All else in ``ops`` computes the same faster, and is
-tested against this. These are ordinary torch ops, so autograd can do anything with them.
+censored edge, where frames score zero, so ``t`` goes K - 1 frames past the longest recording.
+The paper's k is the duration, our ``k + 1``; docs/model.md lists where we depart from it.
+
+All else in ``ops`` computes the same faster, and is tested against this. These are ordinary torch
+ops, so autograd can do anything with them.
 """
 
 import torch
@@ -26,8 +29,8 @@ def forward_filter(model: SemiMarkov) -> Tensor:
         alpha.append(segment + starts)
         ended = alpha[-1].logsumexp(2)  # over the duration k' ...
         following = (ended[..., None] + log_transition).logsumexp(2)  # ... and the class c'
-        following = following.where((t + 1 < model.lengths)[:, None], NEVER)
-        starts = torch.cat([following[:, :, None], starts[:, :, :-1]], 2)
+        following = following.where((t + 1 < model.lengths)[:, None], NEVER)  # none after the end
+        starts = torch.cat([following[:, :, None], starts[:, :, :-1]], 2)  # the others age a frame
     return torch.stack(alpha, 2)
 
 
@@ -40,7 +43,7 @@ def plain_log_likelihood(model: SemiMarkov) -> Tensor:
 def backward_sample(model: SemiMarkov, alpha: Tensor) -> Tensor:
     """Draw segments, last to first, as (start, duration, class); (3, steps, H, N).
 
-    A recording whose start has been reached gets durations of zero.
+    A recording whose start has been reached gets durations of zero. Each must be possible.
     """
     chain = torch.arange(alpha.size(0), device=alpha.device)[:, None]
     recording = torch.arange(alpha.size(1), device=alpha.device)
@@ -64,7 +67,8 @@ def _log_segments(model: SemiMarkov) -> Tensor:
         frame = t[:, None] - duration + 1 + age  # (T, duration), within a recording
         seen = (frame >= 0) & (frame < lengths[:, None, None])
         index = torch.where(seen, first_frames(lengths)[:, None, None] + frame, lengths.sum())
-        sums.append(scores[timing.position(age, duration), :, :, index].sum(2))  # (N, T, H, C)
+        each = scores[timing.position(age, duration), :, :, index]  # (N, T, duration, H, C)
+        sums.append(each.sum(2))
     total = (torch.stack(sums, -1) + model.tables.duration).clamp(min=NEVER)
     return pad(total, (timing.shortest - 1, 0), value=NEVER).permute(2, 0, 1, 4, 3)
 

@@ -1,5 +1,6 @@
 """Likelihood, segmentations and marginals of whole recordings, one group of lanes at a time."""
 
+import math
 from collections.abc import Sequence
 from typing import NamedTuple
 
@@ -18,10 +19,13 @@ from pyro_rffhsmm.ops.tuned.edges import (
     log_total,
     zero_totals,
 )
-from pyro_rffhsmm.ops.tuned.gradient import differentiable_log_likelihood
 from pyro_rffhsmm.ops.tuned.joins import join_boundaries, join_forward, join_walks
-from pyro_rffhsmm.ops.tuned.lanes import Lanes, plan_lanes
+from pyro_rffhsmm.ops.tuned.lanes import PIECE_LENGTH, Lanes, plan_lanes
 from pyro_rffhsmm.ops.tuned.messages import filter_lanes
+
+EXACT_SHARE = 1 / 16  # of the updates of cut recordings; an exact draw costs about three of them
+MORE_THAN_ANY_LENGTH = 2**40
+CHEAP_PIECES = 8  # where held segments pin a recording of no more pieces, every draw is exact
 
 
 class Marginals(NamedTuple):
@@ -36,12 +40,11 @@ class ImpossibleRecording(ValueError):
 
 
 def log_likelihood(model: SemiMarkov) -> Tensor:
-    """Log density of each recording, with the segmentation summed out; (H, recordings)."""
-    # Any class of emission may hold parameters; scoring a frame shows whether one is learnt.
-    first_frame = model.score_frames(model.lengths.new_zeros(1))
-    if first_frame.requires_grad or any(table.requires_grad for table in model.tables):
-        return differentiable_log_likelihood(model)
-    return join_forward(model, plan_lanes(model), best=False)[1]
+    """Log density of each recording, with the segmentation summed out; (H, recordings).
+
+    ``tuned.gradient`` has the same with derivatives.
+    """
+    return join_forward(model, best=False).total
 
 
 def decode(model: SemiMarkov, best: bool) -> tuple[list[Segments], Tensor]:
@@ -49,8 +52,7 @@ def decode(model: SemiMarkov, best: bool) -> tuple[list[Segments], Tensor]:
 
     Also returns (H, recordings): the log weight of that best path, or the log likelihood.
     """
-    groups = plan_lanes(model)
-    entries, total = join_forward(model, groups, best, finish=False)
+    groups, entries, total = join_forward(model, best, finish=False)
     walks, following = [], None
     for lanes, entry in zip(groups[::-1], entries[::-1], strict=True):
         walk, weight, following = join_walks(model, lanes, entry, following, best)
@@ -69,9 +71,13 @@ def resample_segments(
     drawn without looking at the state, and the update keeps a segment with that start and class
     over each, so it is a draw from a conditional of the posterior. The log weights returned are
     those of the data jointly with what is held; without cuts, the likelihood.
+
+    What is held may pin the rest, so now and then an exact draw of everything comes first.
     """
     shift = int(torch.randint(model.timing.longest + 1, ()))
     groups, total, walks = plan_lanes(model, shift=shift), zero_totals(model), []
+    if any(lanes.cut.any() for lanes in groups) and torch.rand(()) < _chance_of_exact_draw(model):
+        current, _ = decode(model, best=False)
     for lanes in groups:
         if lanes.cut.any() or lanes.begin.any():
             held_in = held_segment(model, current, lanes.sequence, lanes.begin)
@@ -90,8 +96,7 @@ def resample_segments(
 
 def marginals(model: SemiMarkov) -> Marginals:
     """Class and boundary probabilities, with a leading chain axis, in float64."""
-    groups = plan_lanes(model)
-    entries, total = join_forward(model, groups, best=False)
+    groups, entries, total = join_forward(model, best=False)
     _require_possible(total)
     size = int(model.lengths.sum()) + 1  # the last takes what falls outside the recordings
     classes = total.new_zeros((*model.tables.initial.shape, size))
@@ -105,6 +110,17 @@ def marginals(model: SemiMarkov) -> Marginals:
         boundaries.index_add_(1, index, starting.sum(1)[:, :-1].flatten(1))
     classes = classes[:, :, :-1].clamp_(min=0).mT
     return Marginals(classes.div_(classes.sum(-1, keepdim=True)), boundaries[:, :-1].clamp_(max=1))
+
+
+def _chance_of_exact_draw(model: SemiMarkov) -> float:
+    """It looks only at the parameters, so that choosing by it keeps the posterior."""
+    possible = (model.tables.transition > -math.inf).double()
+    can_change_class = (possible.matrix_power(PIECE_LENGTH) > 0).all()
+    can_change_phase = ((model.tables.duration > -math.inf).sum(-1) > 1).any(-1).all()
+    if can_change_class and can_change_phase:
+        return EXACT_SHARE
+    pieces = int(model.lengths.max()) / (PIECE_LENGTH * model.timing.longest)
+    return max(2 * EXACT_SHARE, CHEAP_PIECES / pieces)
 
 
 def _require_possible(total: Tensor) -> None:
@@ -128,6 +144,8 @@ def _as_segments(groups: list[Lanes], walks: list[Walk]) -> list[Segments]:
     for fields in torch.cat(parts, 2):
         padded = Segments(*fields)
         used = padded.select(padded.duration > 0)
-        order = (used.sequence * 2**40 + used.start).argsort()  # by recording, then by time
+        order = (
+            used.sequence * MORE_THAN_ANY_LENGTH + used.start
+        ).argsort()  # by recording, then by time
         result.append(used.select(order))
     return result

@@ -2,10 +2,12 @@
 
 import math
 from collections.abc import Callable, Sequence
-from typing import NamedTuple
+from typing import Literal, NamedTuple
 
 import torch
 from torch import Tensor
+
+Censoring = Literal["none", "end", "both"]  # which edges of a recording may cut a segment short
 
 
 class Timing(NamedTuple):
@@ -122,7 +124,7 @@ class SemiMarkov(NamedTuple):
 
     tables: LogTables
     timing: Timing
-    censored: str  # as for HiddenSemiMarkov
+    censored: Censoring
     lengths: Tensor  # (N,)
     score_frames: Scorer
     workspace: Workspace

@@ -5,6 +5,7 @@ from torch import Tensor
 from pyro_rffhsmm.ops.posterior import decode
 from pyro_rffhsmm.ops.segments import Segments
 from pyro_rffhsmm.ops.semi_markov import (
+    Censoring,
     FrameScores,
     LogTables,
     SemiMarkov,
@@ -17,7 +18,7 @@ from pyro_rffhsmm.ops.semi_markov import (
 def simulate_segments(
     tables: LogTables,
     timing: Timing,
-    censored: str,
+    censored: Censoring,
     lengths: Tensor,
     labels: Tensor | None = None,
 ) -> list[Segments]:

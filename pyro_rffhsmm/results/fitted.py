@@ -1,26 +1,29 @@
 """A model with its posterior draws, applied to recordings."""
 
-import math
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
+from functools import partial
 
 import torch
 from torch import Tensor
 
-from pyro_rffhsmm.distributions.arguments import check_lengths
+from pyro_rffhsmm.distributions.arguments import check_lengths, check_support
 from pyro_rffhsmm.distributions.frames import Frames
 from pyro_rffhsmm.distributions.hsmm import bind
+from pyro_rffhsmm.distributions.support import support_has_parameters
 from pyro_rffhsmm.ops import posterior
 from pyro_rffhsmm.ops.posterior import Marginals
 from pyro_rffhsmm.ops.semi_markov import SemiMarkov
+from pyro_rffhsmm.results.observation import observation_jacobian, require_selection
 from pyro_rffhsmm.results.segmentation import Segmentation
 from pyro_rffhsmm.signals.batch import Batch
 from pyro_rffhsmm.signals.preparation import Preparation
 from pyro_rffhsmm.signals.steps.step import Signal
-from pyro_rffhsmm.sweep.tracing.program import Execution, Model, Program, Values, pick
+from pyro_rffhsmm.sweep.tracing.program import Execution, Model, Program, pick
+from pyro_rffhsmm.sweep.tracing.recorder import Values
 from pyro_rffhsmm.util.isolation import isolated, validation
 
-NUM_DRAWS = 24  # at most this many, evenly spread, stand for the posterior in an average
+NUM_DRAWS = 24  # by default at most this many, evenly spread, stand for the posterior in an average
 
 
 @dataclass(eq=False)
@@ -44,7 +47,7 @@ class Fitted:
         values = pick(self.latent, self.best_chain if chain is None else chain, draw)
         values = {name: value.to(signal.data.device) for name, value in values.items()}
         program = Program(self.model, *signal)
-        with isolated(0), validation(False):
+        with isolated(0), validation(False), torch.set_grad_enabled(signal.data.requires_grad):
             run = program.run(values)
         program.require_own_lengths(run)
         hsmm = run.hsmm
@@ -65,11 +68,13 @@ class Fitted:
         data = torch.ones(shape, dtype=preparation.dtype, device=device)
         return Signal(data, torch.tensor(lengths, device=device))
 
-    def draws(self, signal: Signal, chains: Sequence[int] = ()) -> Iterator[tuple[int, Execution]]:
+    def draws(
+        self, signal: Signal, chains: Sequence[int] = (), num_draws: int = NUM_DRAWS
+    ) -> Iterator[tuple[int, Execution]]:
         """Executions at a few draws of these chains, by default all."""
         chains = chains or range(len(self.numbers))
         available = next(iter(self.latent.values())).size(1) if self.latent else 1
-        count = min(available, max(1, NUM_DRAWS // len(chains)))
+        count = min(available, max(1, num_draws // len(chains)))
         for chain in chains:
             for index in range(count):
                 yield chain, self.run(signal, chain, -1 - index * available // count)
@@ -82,12 +87,22 @@ class Fitted:
         return Segmentation.of(batch, segments, known)
 
     @torch.no_grad()
-    def log_likelihood(self, batch: Batch) -> Tensor:
-        """The log of the density averaged over draws, for each recording."""
+    def log_likelihoods(self, batch: Batch, num_draws: int) -> Tensor:
+        """Of each recording in its own units, at so many draws; (draws, recordings)."""
         signal = self.preparation(batch)
-        terms = [posterior.log_likelihood(_bind_observed(run)) for _, run in self.draws(signal)]
-        shifts = [self.preparation.log_jacobian(part) for part in signal.split()]
-        return torch.cat(terms).logsumexp(0) - math.log(len(terms)) + terms[0].new_tensor(shifts)
+        runs = self.draws(signal, num_draws=num_draws)
+        terms = torch.cat([posterior.log_likelihood(_bind_observed(run)) for _, run in runs])
+        by_frame = observation_jacobian(partial(self._observed, signal.lengths), signal.data)
+        return terms + signal.totals(by_frame) + self.preparation.log_jacobian(batch)
+
+    def require_own_units(self, signal: Signal, action: str) -> None:
+        """Refuse a model whose frames are not the data's. Only the signal's shape is used."""
+        with isolated(0):
+            data = torch.rand_like(signal.data)
+        require_selection(self._observed(signal.lengths, data), data, action)
+
+    def _observed(self, lengths: Tensor, data: Tensor) -> Tensor:
+        return self.run(Signal(data, lengths)).observed
 
     @torch.no_grad()
     def marginals(self, batch: Batch, known: Tensor | None = None) -> Marginals:
@@ -103,4 +118,6 @@ class Fitted:
 
 
 def _bind_observed(run: Execution, known: Tensor | None = None) -> SemiMarkov:
+    if not support_has_parameters(run.hsmm.emission):
+        check_support(run.hsmm.emission, run.observed, run.hsmm.lengths)
     return bind([run.hsmm], Frames(run.observed, known), run.hsmm.lengths)

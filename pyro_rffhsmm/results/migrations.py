@@ -5,9 +5,21 @@ from typing import Any
 Content = dict[str, Any]
 
 
-def _steps_in_place_of_fields(content: Content) -> Content:
+def _from_format_1(content: Content) -> Content:
+    """It had no record of the sampling. The default warm-up is assumed, and no divergences."""
+    num_warmup = content["log_likelihood"].size(1) // 2
+    record = {
+        "num_warmup": num_warmup,
+        "divergences": {},
+        "params": [],
+        "may_rest": content["latent"],
+    }
+    return content | {"preparation": _as_steps(content["preparation"]), "record": record}
+
+
+def _as_steps(old: Content) -> Content:
     """Format 1 held a fixed set of steps, as optional fields."""
-    old, steps = content["preparation"], []
+    steps = []
     if old["block"] > 1:
         steps.append({"step": "average blocks", "fields": {"size": old["block"]}})
     if old["mean"] is not None:
@@ -17,10 +29,10 @@ def _steps_in_place_of_fields(content: Content) -> Content:
         fields = {"regression": old["regression"], "scale": old["innovation_scale"]}
         steps.append({"step": "innovations", "fields": fields})
     preparation = {name: old[name] for name in ("num_channels", "channels", "dtype")}
-    return content | {"preparation": preparation | {"steps": steps}}
+    return preparation | {"steps": steps}
 
 
-_MIGRATIONS = [_steps_in_place_of_fields]  # from format 1 to 2, and so on
+_MIGRATIONS = [_from_format_1]  # from format 1 to 2, and so on
 FORMAT_VERSION = len(_MIGRATIONS) + 1
 
 

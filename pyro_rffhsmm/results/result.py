@@ -11,16 +11,19 @@ import torch
 from torch import Tensor
 
 from pyro_rffhsmm.ops.posterior import Marginals
-from pyro_rffhsmm.results.fitted import Fitted
+from pyro_rffhsmm.results.diagnostics import SamplingRecord, diagnose
+from pyro_rffhsmm.results.fitted import NUM_DRAWS, Fitted
+from pyro_rffhsmm.results.held_out import held_out_notes, held_out_table
 from pyro_rffhsmm.results.segmentation import Segmentation
 from pyro_rffhsmm.results.storage import read_result, write_result
 from pyro_rffhsmm.results.stream import Stream
 from pyro_rffhsmm.signals.batch import Batch, Sequences
-from pyro_rffhsmm.sweep.tracing.program import Model, Values
+from pyro_rffhsmm.sweep.tracing.program import Model
+from pyro_rffhsmm.sweep.tracing.recorder import Values
 from pyro_rffhsmm.util.archive import FilePath
 from pyro_rffhsmm.util.checks import check_count
 from pyro_rffhsmm.util.isolation import isolated
-from pyro_rffhsmm.util.notes import plural
+from pyro_rffhsmm.util.notes import plural, warn_of
 
 
 @dataclass(eq=False, repr=False, kw_only=True)
@@ -28,7 +31,8 @@ class Result:
     """What :func:`segment`, ``BlockedGibbs.run`` and :func:`load` return. Do not build one.
 
     :ivar samples: for each site a tensor ``(chain, draw, ...)``, with the chains' classes aligned.
-    :ivar log_likelihood: ``(chain, sweep)``, warm-up included.
+    :ivar log_likelihood: ``(chain, sweep)``, warm-up included. For a recording of over 16 times
+        ``max_duration`` it is joint with the few segments that a sweep holds fixed.
     :ivar chain_distance: ``(chain, chain)``, the share of frames on which two chains differ.
     :ivar class_names: a name for each class: its known label, or else its number.
     :ivar notes: what was decided on the user's behalf, and any warnings.
@@ -41,7 +45,8 @@ class Result:
     class_names: list[str]
     notes: list[str]
     interrupted: bool = False
-    # These two, and the methods at the end, are for the rest of the package and not for users.
+    # These three, and the methods at the end, are for the rest of the package and not for users.
+    record: SamplingRecord
     fitted: Fitted
     segmentation: Segmentation
 
@@ -54,6 +59,16 @@ class Result:
     def best_chain(self) -> int:
         """The chain with the highest mean log likelihood over the last quarter of its sweeps."""
         return self.fitted.best_chain
+
+    @cached_property
+    def diagnostics(self) -> pd.DataFrame:
+        """A row for each sampled site, and one for the log likelihood.
+
+        ``r_hat`` (split) and ``ess`` (effective sample size) are medians over the site's ``size``
+        elements, beside ``max_r_hat`` and ``min_ess``. ``divergent`` is a share of its Hamiltonian
+        moves. ``converged`` is the verdict, which allows for chance.
+        """
+        return diagnose(self.fitted.latent, self.log_likelihood, self.record)
 
     @cached_property
     def labels(self) -> list[Tensor]:
@@ -89,16 +104,29 @@ class Result:
             part *= torch.arange(len(part), device=part.device) % preparation.block == 0
         return [Marginals(*pair) for pair in zip(classes, boundaries, strict=True)]
 
-    def held_out_log_likelihood(self, sequences: Sequences) -> float:
-        """The log posterior predictive density of each new recording, added up."""
-        return float(self.fitted.log_likelihood(self.fitted.preparation.check(sequences)).sum())
+    def held_out(self, sequences: Sequences, num_draws: int = NUM_DRAWS) -> pd.DataFrame:
+        """The log posterior predictive density of each new recording, with its Monte Carlo error.
+
+        It has ``frames``, ``log_likelihood``, ``error``, ``effective_draws`` and ``draws``.
+
+        :param num_draws: how many of the run's draws to average over, at most.
+        """
+        return held_out_table(self.fitted, self.fitted.preparation.check(sequences), num_draws)
+
+    def held_out_log_likelihood(self, sequences: Sequences, num_draws: int = NUM_DRAWS) -> float:
+        """The total of :meth:`held_out`. It warns if that rests on too few draws."""
+        table = self.held_out(sequences, num_draws)
+        warn_of(held_out_notes(table))
+        return float(table["log_likelihood"].sum())
 
     def simulate(self, lengths: Sequence[int], seed: int = 0) -> tuple[list[Tensor], list[Tensor]]:
         """New recordings in the data's units, and their labels, from the best chain's last draw."""
         for length in lengths:
             check_count("Each length", length)
         preparation, lengths = self.fitted.preparation, [int(length) for length in lengths]
-        hsmm = self.fitted.run(self.fitted.blank(lengths)).hsmm
+        blank = self.fitted.blank(lengths)
+        self.fitted.require_own_units(blank, "simulate")
+        hsmm = self.fitted.run(blank).hsmm
         with isolated(seed):
             value, labels = hsmm.sample_with_labels()
         parts = value.reshape(hsmm.event_shape).split(preparation.blocks(lengths))

@@ -7,9 +7,10 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from pyro_rffhsmm.distributions.scoring import log_prob_seen
+from pyro_rffhsmm.distributions.support import log_prob_seen
 from pyro_rffhsmm.ops.segments import Segments
 from pyro_rffhsmm.results.describing import describe_model, rebuild
+from pyro_rffhsmm.results.diagnostics import SamplingRecord
 from pyro_rffhsmm.results.fitted import Fitted
 from pyro_rffhsmm.results.migrations import FORMAT_VERSION, migrate
 from pyro_rffhsmm.results.segmentation import Segmentation
@@ -18,7 +19,14 @@ from pyro_rffhsmm.signals.steps import STEPS
 from pyro_rffhsmm.sweep.tracing.program import Model
 from pyro_rffhsmm.util.archive import FilePath, read_archive, write_archive
 
-_RECORD = ("samples", "log_likelihood", "chain_distance", "class_names", "notes", "interrupted")
+_AS_THEY_ARE = (
+    "samples",
+    "log_likelihood",
+    "chain_distance",
+    "class_names",
+    "notes",
+    "interrupted",
+)
 PROBE_TOLERANCE = 1e-3  # float32 differs by less between machines, and another model by far more
 
 
@@ -29,7 +37,8 @@ def write_result(path: FilePath, fields: Mapping[str, Any]) -> None:
     times = segmentation.times
     can_probe = fitted.model is not None and not fitted.reads_data
     content = {
-        **{name: fields[name] for name in _RECORD},
+        **{name: fields[name] for name in _AS_THEY_ARE},
+        "record": fields["record"]._asdict(),
         "segments": segmentation.segments._asdict(),
         "known": segmentation.known,
         "lengths": segmentation.lengths,
@@ -69,12 +78,13 @@ def read_result(path: FilePath, model: Model | None) -> dict[str, Any]:
             times=None if times is None else [part.numpy() for part in times],
             fps=content["fps"],
         )
-        record = {name: content[name] for name in _RECORD}
+        plain = {name: content[name] for name in _AS_THEY_ARE}
+        record = SamplingRecord(**content["record"])
     except (KeyError, TypeError, AttributeError) as error:
         raise ValueError(f"{path} is damaged ({error!r}). Copy the file again.") from None
     if model is not None and probe is not None:
         _require_same_model(path, fitted, segmentation.lengths, probe)
-    return record | {"fitted": fitted, "segmentation": segmentation}
+    return plain | {"record": record, "fitted": fitted, "segmentation": segmentation}
 
 
 def _describe_preparation(preparation: Preparation) -> dict[str, Any]:

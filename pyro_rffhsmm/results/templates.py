@@ -43,7 +43,9 @@ def class_template(result: Result, label: int, sequences: Sequences | None = Non
         used = sorted(result.segments["class"].unique().tolist())
         raise ValueError(f"Class {label} has no segments. The classes in use are {used}.")
     segments = segments.select(torch.linspace(0, count - 1, min(count, MAX_MEMBERS)).long())
-    hsmm = fitted.run(fitted.preparation(batch.head(1))).hsmm
+    example = fitted.preparation(batch.head(1))
+    fitted.require_own_units(example, "draw a template")
+    hsmm = fitted.run(example).hsmm
     duration = int(segments.duration.median() if hsmm.stretch else segments.duration.max())
 
     members, lead_ins = [], []

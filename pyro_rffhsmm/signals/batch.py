@@ -82,7 +82,8 @@ def as_batch(sequences: Sequences | Batch, channels: list[str] | None = None) ->
             )
     too_wide_for_float32 = {torch.float64, torch.int64, torch.int32}
     wide = any(value.dtype in too_wide_for_float32 for value in values)
-    values = [value.to(torch.float64 if wide else torch.float32) for value in values]
+    dtype = torch.float64 if wide else torch.float32
+    values = [value if value.dtype == dtype else value.to(dtype) for value in values]
     times, fps = (source.times, source.fps) if source else (None, None)
     return Batch(values, channels, names, times, fps)
 
@@ -131,7 +132,8 @@ def _as_matrix(item: Any, name: str) -> Tensor:
             f"Recording {name} has shape {tuple(item.shape)} and type {item.dtype}. Give it as "
             "real (frames, channels) with at least one of each, or leave it out."
         )
-    return item.detach() if item.dim() == 2 else item.detach()[:, None]
+    item = item.detach() if item.requires_grad else item
+    return item if item.dim() == 2 else item[:, None]
 
 
 def _as_array(item: Any, name: str) -> np.ndarray:
@@ -145,4 +147,4 @@ def _as_array(item: Any, name: str) -> np.ndarray:
             f"Recording {name} is not an array of numbers. Give it as (frames, channels); "
             "to load files, use pyro_rffhsmm.read."
         ) from None
-    return np.require(array, requirements=["C_CONTIGUOUS", "WRITEABLE"])
+    return array if array.flags.c_contiguous and array.flags.writeable else array.copy()

@@ -66,9 +66,14 @@ class Preparation:
             data = step.invert(data, own)
         return data
 
-    def log_jacobian(self, prepared: Tensor) -> float:
-        """What turns a log density of these frames into one of the kept channels in their units."""
-        return sum(step.log_jacobian(prepared) for step in self.steps)
+    def log_jacobian(self, batch: Batch) -> Tensor:
+        """For each recording, from a log density of the model's frames to one in its own units."""
+        signal = batch.joined()
+        total = signal.data.new_zeros(len(signal.lengths), dtype=torch.float64)
+        for step in self.steps:
+            total += signal.totals(step.log_jacobian(signal))
+            signal = step.apply(signal)
+        return total
 
     @cached_property
     def num_model_channels(self) -> int:

@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field
-from typing import Any
+from typing import overload
 
 import numpy as np
 import pandas as pd
@@ -31,7 +31,13 @@ class Recordings(Sequence[pd.DataFrame]):
     def __len__(self) -> int:
         return len(self.signals)
 
-    def __getitem__(self, index: Any) -> Any:
+    @overload
+    def __getitem__(self, index: int) -> pd.DataFrame: ...
+
+    @overload
+    def __getitem__(self, index: slice) -> list[pd.DataFrame]: ...
+
+    def __getitem__(self, index: int | slice) -> pd.DataFrame | list[pd.DataFrame]:
         return self.signals[index]
 
     def __iter__(self) -> Iterator[pd.DataFrame]:

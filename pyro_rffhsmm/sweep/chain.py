@@ -5,7 +5,8 @@ from typing import Any
 
 from torch import Tensor
 
-from pyro_rffhsmm.sweep.tracing.program import Execution, Program, Values
+from pyro_rffhsmm.sweep.tracing.program import Execution, Program
+from pyro_rffhsmm.sweep.tracing.recorder import Values
 
 
 class Chain:
@@ -15,6 +16,13 @@ class Chain:
         self.program, self.values, self.tuning = program, dict(values), dict(tuning)
         self._run: Execution | None = None
         self._stale = True
+
+    @classmethod
+    def at(cls, program: Program, run: Execution) -> "Chain":
+        """An untuned chain at the values of an execution, which it need not repeat."""
+        chain = cls(program, run.latent(), {})
+        chain._run, chain._stale = run, False
+        return chain
 
     def set(self, name: str, value: Tensor) -> None:
         old = self.values[name]

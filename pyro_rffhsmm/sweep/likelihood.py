@@ -5,8 +5,10 @@ from torch import Tensor
 
 from pyro_rffhsmm.distributions import HiddenSemiMarkov
 from pyro_rffhsmm.distributions.diagonal import drop_diagonal
+from pyro_rffhsmm.distributions.families import unwrap
 from pyro_rffhsmm.distributions.gaussian import Gaussian
-from pyro_rffhsmm.distributions.scoring import LOG_TWO_PI, log_prob_seen
+from pyro_rffhsmm.distributions.scoring import LOG_TWO_PI
+from pyro_rffhsmm.distributions.support import log_prob_seen
 from pyro_rffhsmm.sweep.statistics import Statistics, gaussian_of
 from pyro_rffhsmm.sweep.tracing.program import Execution
 
@@ -23,11 +25,15 @@ def log_joint(run: Execution, statistics: Statistics) -> Tensor:
 def log_part(part: str, hsmm: HiddenSemiMarkov, statistics: Statistics) -> Tensor:
     """The term of ``log p(data, segmentation)`` that depends on one argument of ``hsmm``."""
     if part == "emission":
+        if statistics.frames is not None:
+            return log_prob_seen(hsmm.emission, statistics.frames).double().sum()
         gaussian = gaussian_of(hsmm)
-        if gaussian is not None:
-            return gaussian_log_likelihood(gaussian, statistics)
-        assert statistics.frames is not None
-        return log_prob_seen(hsmm.emission, statistics.frames).double().sum()
+        if gaussian is None:
+            raise ValueError(
+                "A continuous site changes the emission from a Gaussian to a "
+                f"{type(unwrap(hsmm.emission)).__name__}. Make the choice a discrete site."
+            )
+        return gaussian_log_likelihood(gaussian, statistics)
     if part == "duration":
         log_probs = hsmm.log_duration()
         total = (statistics.duration * log_probs.where(statistics.duration > 0, 0.0)).sum()

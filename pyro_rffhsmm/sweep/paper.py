@@ -27,7 +27,8 @@ from pyro_rffhsmm.sweep.updates.weights import NormalWeights
 class PaperSampler(Sampler):
     """Takes each recording out of the statistics, segments it anew, and puts it back."""
 
-    def sweep(self, state: State, tune: bool, weight: float = 1.0, exact: bool = True) -> State:
+    def sweep(self, state: State, tune: bool, power: float = 1.0, made_up: bool = False) -> State:
+        """This schedule is not annealed, and forbids nothing: only ``tune`` has any effect."""
         runs = [chain.current() for chain in state.chains]
         totals = self.statistics(state)
         drawn: list[list[Segments]] = [[] for _ in runs]  # by chain, then by recording

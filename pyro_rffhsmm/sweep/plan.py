@@ -8,17 +8,31 @@ from torch import Tensor
 from torch.distributions import constraints
 
 from pyro_rffhsmm.distributions import LinearGaussian
-from pyro_rffhsmm.distributions.families import is_family, unwrap
-from pyro_rffhsmm.sweep.likelihood import PARTS, log_part
-from pyro_rffhsmm.sweep.statistics import Statistics
+from pyro_rffhsmm.distributions.families import base_constraint, is_family, unwrap
+from pyro_rffhsmm.sweep.chain import Chain
+from pyro_rffhsmm.sweep.likelihood import PARTS
 from pyro_rffhsmm.sweep.tracing.dependence import DATA, Dependence, find_dependence
-from pyro_rffhsmm.sweep.tracing.program import Execution, Program, Values
-from pyro_rffhsmm.sweep.tracing.transforms import base_constraint, is_continuous
+from pyro_rffhsmm.sweep.tracing.program import Execution, Program
+from pyro_rffhsmm.sweep.tracing.recorder import Values
+from pyro_rffhsmm.sweep.tracing.transforms import has_continuous_prior
 from pyro_rffhsmm.sweep.updates.by_user import ByUser, UserUpdate
+from pyro_rffhsmm.sweep.updates.components import is_normal_mixture
 from pyro_rffhsmm.sweep.updates.conjugate import DirichletRows, GammaPrecision, WishartPrecision
-from pyro_rffhsmm.sweep.updates.hamiltonian import Hamiltonian
-from pyro_rffhsmm.sweep.updates.update import ClosedForm, Update
-from pyro_rffhsmm.sweep.updates.weights import GuidedWeights, NormalWeights
+from pyro_rffhsmm.sweep.updates.discrete import MOST_VALUES, Enumeration, possible_values
+from pyro_rffhsmm.sweep.updates.hamiltonian.block_metric import find_blocks
+from pyro_rffhsmm.sweep.updates.hamiltonian.coordinates import Coordinates
+from pyro_rffhsmm.sweep.updates.hamiltonian.curvature import find_reach
+from pyro_rffhsmm.sweep.updates.hamiltonian.diagonal_metric import DiagonalHamiltonian
+from pyro_rffhsmm.sweep.updates.hamiltonian.fisher_metric import FisherHamiltonian
+from pyro_rffhsmm.sweep.updates.learning import Learning, Optimiser
+from pyro_rffhsmm.sweep.updates.mixtures import MixtureWeights
+from pyro_rffhsmm.sweep.updates.reselection import LocalPriors
+from pyro_rffhsmm.sweep.updates.target import Target, Targeted
+from pyro_rffhsmm.sweep.updates.update import Collapsible, Update
+from pyro_rffhsmm.sweep.updates.weights import NormalWeights
+from pyro_rffhsmm.util.isolation import validation
+
+UNLEARNT = "a param; pass optim= to learn it"
 
 
 class Plan(NamedTuple):
@@ -26,20 +40,32 @@ class Plan(NamedTuple):
 
     updates: list[Update]
     reasons: dict[str, str]  # why a site has no closed form
+    fixed: dict[str, str]  # why a value has no update
     reads_data: list[str]  # terms that the model computes from the data itself
+    needs_frames: bool  # whether a site may change the kind of emission, so that no sums serve
+
+    def sites_of(self, *kinds: type) -> list[str]:
+        """The sites that have an update of one of these kinds."""
+        chosen = [update for update in self.updates if isinstance(update, kinds)]
+        return list(dict.fromkeys(site for update in chosen for site in update.sites))
 
     def __repr__(self) -> str:
-        rows = []
+        rows = [(site, f"fixed ({reason})") for site, reason in self.fixed.items()]
         for update in self.updates:
             for site in update.sites:
                 reason = f" ({self.reasons[site]})" if site in self.reasons else ""
                 rows.append((site, update.method + reason))
         rows.append(("(segments)", "forward filtering, backward sampling"))
         width = max(len(site) for site, _ in rows)
-        return "\n".join(f"{site:{width}}  {method}" for site, method in rows)
+        return "\n".join(f"{site:{width}}  {method}" for site, method in dict.fromkeys(rows))
 
 
-def make_plan(program: Program, values: Values, own: Mapping[str, UserUpdate]) -> Plan:
+def make_plan(
+    program: Program,
+    values: Values,
+    own: Mapping[str, UserUpdate],
+    optimiser: Optimiser | None = None,
+) -> Plan:
     """:param own: the user's updates, by site."""
     if unknown := own.keys() - values.keys():
         raise ValueError(
@@ -47,24 +73,33 @@ def make_plan(program: Program, values: Values, own: Mapping[str, UserUpdate]) -
         )
     found = find_dependence(program, values)
     _require_observed_data(found)
-    special: list[Update] = []
-    reasons = {}
-    for name in values:
-        if name in own or name not in found.run.sites:  # the latter is a pyro.param
-            continue
-        choice = _special_update(name, found)
-        if isinstance(choice, str):
-            _require_continuous(name, found.run)
-            reasons[name] = choice
-        else:
-            special.append(choice)
-    # Sites that a move integrates out must be drawn next, before anything conditions on them.
-    special.sort(key=lambda update: not isinstance(update, ClosedForm))
-    generic = [_hamiltonian(list(reasons), special, found)] if reasons else []
-    by_user = [ByUser(name, function) for name, function in own.items()]
+    run, chain = found.run, Chain(program, values, {})
+    latent = [name for name, site in run.sites.items() if not site.observed]
+    choices = {name: _special_update(name, found) for name in latent if name not in own}
+    special = [choice for choice in choices.values() if isinstance(choice, Update)]
+    reasons = {name: choice for name, choice in choices.items() if isinstance(choice, str)}
+    closed = [update for update in special if isinstance(update, Collapsible)]
+
+    with torch.random.fork_rng(), validation(False):
+        general = _general_updates(list(reasons), chain, found, closed)
+    fixed = dict.fromkeys(run.conditioned, "conditioned")
+    params = [name for name in run.params if name not in own]
+    if params and optimiser is not None:
+        general.insert(0, Learning(params, Target.of(params, found, closed), optimiser, chain))
+    else:
+        fixed |= dict.fromkeys(params, UNLEARNT)
+
+    updates: list[Update] = []
+    for update in general:
+        updates += [update, *update.target.collapsed]
+    updates += [update for update in closed if update not in updates]
+    updates += [update for update in special if update not in closed]
+    updates += [ByUser(name, function) for name, function in own.items()]
     terms = found.sites | {part: found.parts[part] for part in PARTS}
     reads_data = [name for name, sources in terms.items() if DATA in sources | found.escaped]
-    return Plan([*generic, *special, *by_user], reasons, reads_data)
+    switches = [name for name in latent if name in found.escaped]
+    needs_frames = not all(has_continuous_prior(run.sites[name].fn) for name in switches)
+    return Plan(updates, reasons, fixed, reads_data, needs_frames)
 
 
 def _require_observed_data(found: Dependence) -> None:
@@ -110,8 +145,8 @@ def _special_update(name: str, found: Dependence) -> Update | str:
     if role == "weights" and site.value.size(-3) == run.hsmm.num_classes:
         if is_family(prior, "Normal"):
             return NormalWeights(name)
-        if prior.event_shape == () and base_constraint(prior.support) is constraints.real:
-            return GuidedWeights(name)
+        if is_normal_mixture(prior):
+            return MixtureWeights(name)
     if role == "precision":
         full = unwrap(run.hsmm.emission).full_covariance
         if is_family(prior, "Wishart" if full else "Gamma"):
@@ -119,37 +154,64 @@ def _special_update(name: str, found: Dependence) -> Update | str:
     return f"its {type(prior).__name__} prior is not conjugate here"
 
 
-def _require_continuous(name: str, run: Execution) -> None:
-    site = run.sites[name]
-    family = type(unwrap(site.fn)).__name__
-    if family == "Delta" or not is_continuous(site.fn.support):
-        raise ValueError(
-            f"The site {name!r} ({family}) has no map to unconstrained real numbers. Sum it out, "
-            f"fix it with poutine.condition, or pass updates={{{name!r}: your_update}}."
-        )
+def _general_updates(
+    names: list[str], chain: Chain, found: Dependence, closed: list[Collapsible]
+) -> list[Targeted]:
+    """Updates for the sites that have no special one."""
+    continuous = [name for name in names if has_continuous_prior(found.run.sites[name].fn)]
+    updates = _fisher_updates(continuous, chain, found, closed)
+    if rest := [name for name in continuous if all(name not in u.sites for u in updates)]:
+        updates.append(DiagonalHamiltonian(rest, Target.of(rest, found, closed)))
+    for name in names:
+        prior, target = found.run.sites[name].fn, Target.of([name], found, closed)
+        if name not in found.parts["emission"] and LocalPriors.suits(name, target, chain):
+            updates.append(LocalPriors([name], target))
+        elif name in continuous:
+            continue
+        elif possible_values(prior) is not None:
+            updates.append(Enumeration([name], target))
+        else:
+            raise ValueError(
+                f"The site {name!r} ({type(unwrap(prior)).__name__}) is neither continuous nor of "
+                f"at most {MOST_VALUES} values. Sum it out, fix it with poutine.condition, or pass "
+                f"updates={{{name!r}: your_update}}."
+            )
+    return updates
 
 
-def _hamiltonian(names: list[str], special: list[Update], found: Dependence) -> Hamiltonian:
-    """One move for all these sites, on just the terms that depend on them."""
+def _fisher_updates(
+    names: list[str], chain: Chain, found: Dependence, closed: list[Collapsible]
+) -> list[Targeted]:
+    """For the sites behind the emission, unless another site is better integrated out."""
+    supports = {name: base_constraint(found.run.sites[name].fn.support) for name in names}
+    reach = {}
+    for name in names:
+        behind_emission = name in found.parts["emission"] and supports[name].event_dim == 0
+        if behind_emission and not Target.of([name], found, closed).collapsed:
+            own = find_reach(chain, name)
+            if own is not None:
+                reach[name] = own
+    real = [name for name in reach if supports[name] is constraints.real]
+    scales = [name for name in reach if name not in real and not reach[name].entangled]
 
-    def affected(sources: frozenset[str]) -> bool:
-        return bool(found.escaped - {DATA}) or not sources.isdisjoint(names)
+    # Real sites move together, as an offset and weights must. Weights also move alone, in case
+    # another site multiplies them. Other bounded sites, such as scales, move unconstrained.
+    groups = [real, *([name] for name in reach if reach[name].entangled and [name] != real), scales]
+    updates: list[Targeted] = []
+    for sites in filter(None, groups):
+        native = sites is not scales
+        blocks = find_blocks(Coordinates(chain, sites, native), reach)
+        if blocks is not None:
+            mixed = [name for name in sites if _has_mixture_prior(name, sites, found)]
+            updates.append(
+                FisherHamiltonian(sites, Target.of(sites, found, closed), blocks, native, mixed)
+            )
+    return updates
 
-    collapsed = [
-        update
-        for update in special
-        if isinstance(update, ClosedForm)
-        and affected(found.sites[update.site] | found.parts[update.part])
-    ]
-    sites = [name for name, sources in found.sites.items() if affected(sources)]
-    sites = [name for name in sites if name not in {update.site for update in collapsed}]
-    parts = [part for part in PARTS if affected(found.parts[part])]
-    parts = [part for part in parts if part not in {update.part for update in collapsed}]
 
-    def target(run: Execution, statistics: Statistics) -> Tensor:
-        terms = [run.sites[name].log_prob() for name in sites]
-        terms += [log_part(part, run.hsmm, statistics) for part in parts]
-        terms += [update.log_evidence(run, statistics) for update in collapsed]
-        return torch.stack(terms).sum()
-
-    return Hamiltonian(names, target, [update.site for update in collapsed])
+def _has_mixture_prior(name: str, moving: list[str], found: Dependence) -> bool:
+    """Of Normals, and one that stays as it is while these sites move."""
+    site = found.run.sites[name]
+    steady = (found.sites[name] | found.escaped).isdisjoint(set(moving) - {name})
+    is_mixture = is_normal_mixture(unwrap(site.fn)) and not is_family(site.fn, "Normal")
+    return is_mixture and site.plain and steady

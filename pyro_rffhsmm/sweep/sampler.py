@@ -13,11 +13,15 @@ from pyro_rffhsmm.ops.segments import Segments
 from pyro_rffhsmm.sweep.chain import Chain
 from pyro_rffhsmm.sweep.plan import Plan
 from pyro_rffhsmm.sweep.statistics import Statistics, collect, total_statistics
+from pyro_rffhsmm.sweep.tracing.program import Execution
 from pyro_rffhsmm.util.shards import Shards
 
 
 class State(NamedTuple):
-    """Every chain's parameters, the segmentation drawn given them, and their log likelihood."""
+    """Every chain's parameters, the segmentation drawn given them, and their log likelihood.
+
+    For a recording that is cut, that is the likelihood jointly with the segments held at the cuts.
+    """
 
     chains: list[Chain]
     segments: list[Segments]
@@ -39,30 +43,34 @@ class Sampler:
         segments, total = decode(model, best=False)
         return State(chains, segments, self.shards.total(total.sum(1)))
 
-    def sweep(self, state: State, tune: bool, weight: float = 1.0, exact: bool = True) -> State:
+    def sweep(self, state: State, tune: bool, power: float = 1.0, made_up: bool = False) -> State:
         """Leaves ``state`` as it was.
 
         :param tune: whether the updates may adapt, as they do in warm-up.
-        :param weight: the power of the emission density in the draw of the segmentation.
-        :param exact: whether the segmentation was drawn from the model, not made up.
+        :param power: the power of the emission density in the draw of the segmentation.
+        :param made_up: whether ``state``'s segmentation is other than a draw from the model.
         """
-        chains = self.update_parameters(state, tune, exact)
-        model = bind([chain.current().hsmm for chain in chains], self.frames, self.lengths, weight)
+        chains = self.update_parameters(state, tune, made_up)
+        model = bind([chain.current().hsmm for chain in chains], self.frames, self.lengths, power)
         segments, total = resample_segments(model, state.segments)
         return State(chains, segments, self.shards.total(total.sum(1)))
+
+    def collect(self, run: Execution, segments: Segments) -> Statistics:
+        """Of this rank's recordings."""
+        return collect(run.hsmm, self.frames, self.lengths, segments, self.plan.needs_frames)
 
     def statistics(self, state: State) -> list[Statistics]:
         """Of each chain's segmentation, over all ranks."""
         local = [
-            collect(chain.current().hsmm, self.frames, self.lengths, segments)
+            self.collect(chain.current(), segments)
             for chain, segments in zip(state.chains, state.segments, strict=True)
         ]
         return total_statistics(local, self.shards)
 
-    def update_parameters(self, state: State, tune: bool, exact: bool = True) -> list[Chain]:
+    def update_parameters(self, state: State, tune: bool, made_up: bool = False) -> list[Chain]:
         chains = [chain.copy() for chain in state.chains]
         for chain, statistics in zip(chains, self.statistics(state), strict=True):
-            if not exact:
+            if made_up:
                 statistics = _drop_impossible(chain, statistics)
             for update in self.plan.updates:
                 update.apply(chain, statistics, tune)

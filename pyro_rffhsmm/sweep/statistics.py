@@ -13,6 +13,8 @@ from pyro_rffhsmm.distributions.slots import deal_to_slots
 from pyro_rffhsmm.ops.segments import Segments
 from pyro_rffhsmm.util.shards import Shards
 
+IN_CACHE = 4  # chunks this many times smaller than usual stay in cache as float64
+
 
 class Statistics(NamedTuple):
     """Sums over recordings, in float64. Only ``frames`` grows with the data."""
@@ -42,16 +44,23 @@ def count_segments(hsmm: HiddenSemiMarkov, segments: Segments) -> Statistics:
 
 
 def collect(
-    hsmm: HiddenSemiMarkov, frames: Frames, lengths: Tensor, segments: Segments
+    hsmm: HiddenSemiMarkov,
+    frames: Frames,
+    lengths: Tensor,
+    segments: Segments,
+    keep_frames: bool = False,
 ) -> Statistics:
-    """With full covariance, missing channels are drawn given the rest of their frame."""
+    """With full covariance, missing channels are drawn given the rest of their frame.
+
+    :param keep_frames: keep the frames, and not their sums, even if the emission is Gaussian.
+    """
     counts, slot = count_segments(hsmm, segments), hsmm.slots(segments, lengths)
     gaussian = gaussian_of(hsmm)
-    if gaussian is None:
+    if gaussian is None or keep_frames:
         return counts._replace(
             frames=deal_to_slots(frames.value, slot, hsmm.emission.batch_shape[-2:])
         )
-    seen, total, square = _moments(gaussian, frames, slot)
+    seen, total, square = _moments(gaussian, frames.precise_enough(gaussian), slot)
     return counts._replace(seen=seen, total=total, square=square)
 
 
@@ -63,7 +72,8 @@ def _moments(gaussian: Gaussian, frames: Frames, slot: Tensor) -> tuple[Tensor, 
         design = _impute(design, slot, gaussian, centre)
     sums = centre.new_zeros((len(design), shape.numel()))
     outer = centre.new_zeros((shape[0], channels, channels))
-    size = CHUNK // (len(design) * (shape[0] if gaussian.full else 4))
+    copies = shape[0] if gaussian.full else IN_CACHE  # full covariance copies for each class
+    size = CHUNK // (len(design) * copies)
     for part, where in zip(design.split(size, 1), slot.split(size), strict=True):
         part = part.double()
         sums.index_add_(1, where, part)

@@ -25,7 +25,10 @@ def isolated(seed: int) -> Iterator[None]:
     store = pyro.get_param_store()
     known = set(store.keys())
     with torch.random.fork_rng(), torch.no_grad():
-        torch.manual_seed(seed)
+        if torch.accelerator.is_available():
+            torch.manual_seed(seed)
+        else:  # torch's own function would leave the seed queued for devices that come later
+            torch.default_generator.manual_seed(int(seed))
         try:
             yield
         finally:

@@ -6,6 +6,11 @@ from cases import assert_frequencies, build
 from enumeration import labels_of, posterior
 
 from pyro_rffhsmm import RFFHSMM, HiddenSemiMarkov, LinearGaussian
+from pyro_rffhsmm.distributions.frames import Frames
+from pyro_rffhsmm.distributions.hsmm import bind
+from pyro_rffhsmm.ops.posterior import decode
+from pyro_rffhsmm.sweep.likelihood import scatter
+from pyro_rffhsmm.sweep.statistics import collect, gaussian_of
 
 
 def make(shape=(), **changes):
@@ -126,3 +131,23 @@ def test_bad_values():
     value[8, 1] = torch.inf
     with pytest.raises(ValueError, match=r"Recording 1 is infinite at frame 1, channel 1.*NaN"):
         make().log_prob(value)
+
+
+@pytest.mark.parametrize("full", [False, True])
+def test_a_class_far_from_the_others_in_float32(full):
+    loc = torch.tensor([0.0, 0.1, 1000.0])[:, None, None].expand(3, 1, 2)
+    noise = {"precision_matrix": 100 * torch.eye(2)} if full else {"precision": 100.0}
+    even = {"initial": torch.ones(3) / 3, "transition": torch.ones(3, 3) / 3, "lengths": [120]}
+    hsmm = make(emission=LinearGaussian(torch.ones(4, 1), loc, **noise), **even)
+    value, labels = hsmm.sample_with_labels()
+    assert float(hsmm.log_prob(value)) == pytest.approx(
+        hsmm.log_prob(value.double()).item(), abs=0.01
+    )
+    found, expected = (hsmm.marginals(x).classes.double() for x in (value, value.double()))
+    torch.testing.assert_close(found, expected, rtol=0, atol=1e-3)
+
+    (segments,), _ = decode(bind([hsmm], Frames(value), hsmm.lengths), best=True)
+    statistics = collect(hsmm, Frames(value), hsmm.lengths, segments)
+    far = scatter(statistics, gaussian_of(hsmm).loc, full)[2]
+    squares = (value[labels == 2].double() - 1000).square().sum()
+    assert float(far.trace() if full else far.sum()) == pytest.approx(squares.item(), rel=1e-3)

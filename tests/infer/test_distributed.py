@@ -6,12 +6,13 @@ import sys
 from pathlib import Path
 
 import pandas as pd
+import pyro
 import pytest
 import torch
 import torch.distributed as distributed
 import variants
 
-from pyro_rffhsmm import RFFHSMM, BlockedGibbs, datasets
+from pyro_rffhsmm import RFFHSMM, BlockedGibbs, LinearGaussian, datasets
 from pyro_rffhsmm.distributions.frames import Frames
 from pyro_rffhsmm.distributions.hsmm import bind
 from pyro_rffhsmm.metrics import normalized_hamming_distance
@@ -62,6 +63,18 @@ def rank_main(folder):
     for model in (variants.student, reads_data):
         with pytest.raises(ValueError, match="cannot be sharded"):
             BlockedGibbs(model, distributed=True).run(own, 2)
+    torch.manual_seed(rank)  # as when a script builds its network without seeding
+    net, noise = torch.nn.Linear(1, 2), 1 + torch.rand(())
+
+    def neural(data, lengths):
+        features = pyro.module("net", net)(torch.arange(4.0)[:, None])
+        variants.observe(data, lengths, LinearGaussian(features, variants.draw_weights(), 1.0))
+
+    for optim in (None, pyro.optim.Adam({"lr": 0.05})):
+        fitted = BlockedGibbs(neural, optim=optim, distributed=True).run(own, 4)
+        assert len(set(Shards(True).gather(fitted.held_out_log_likelihood(DATA[0])))) == 1
+    with pytest.raises(ValueError, match="'emission' differs between ranks"):
+        BlockedGibbs(variants.paper(precision=noise), distributed=True).run(own, 2)
     torch.save((tuple(total), result.samples, result.labels), f"{folder}/{rank}.pt")
     distributed.barrier()
     if rank == 1:

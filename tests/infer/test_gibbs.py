@@ -112,7 +112,7 @@ def test_the_hierarchical_prior_leaves_classes_empty():
 
 
 @pytest.mark.parametrize(
-    "name", ["student", "counts", "laplace prior", "lengthscale", "full noise"]
+    "name", ["student", "counts", "laplace prior", "lengthscale", "full noise", "uniform prior"]
 )
 def test_variants_go_through_the_search_with_missing_values(name):
     data = torch.poisson(torch.ones(40, 2))

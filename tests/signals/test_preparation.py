@@ -59,8 +59,10 @@ def test_restoring_gives_the_block_means_back(names):
 
 
 def test_the_jacobian_is_that_of_the_map():
+    """Of every step that keeps the frame rate, for frames after the first."""
     parts = [part[:, :3] for part in recordings()]
-    preparation = fit(["standardise", "innovations"], as_batch(parts))
+    steps = [name for name in STEPS if fit([name], as_batch(parts)).block == 1]
+    preparation = fit(steps, as_batch(parts))
     first, rest = parts[1][:1], parts[1][1:6]
 
     def prepare(frames):
@@ -70,4 +72,5 @@ def test_the_jacobian_is_that_of_the_map():
         return signal.data[1:]
 
     matrix = torch.autograd.functional.jacobian(prepare, rest).view(15, 15)
-    assert preparation.log_jacobian(prepare(rest)) == pytest.approx(np.linalg.slogdet(matrix)[1])
+    longer, shorter = preparation.log_jacobian(as_batch([parts[1][:6], first]))
+    assert float(longer - shorter) == pytest.approx(np.linalg.slogdet(matrix)[1])

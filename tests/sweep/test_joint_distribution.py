@@ -21,7 +21,7 @@ from pyro_rffhsmm.sweep.updates.regression import WeightPosterior
 from pyro_rffhsmm.util.isolation import validation
 from pyro_rffhsmm.util.shards import Shards
 
-pytestmark = pytest.mark.usefixtures("float64")
+pytestmark = [pytest.mark.usefixtures("float64"), pytest.mark.slow]
 
 LENGTHS = torch.tensor([7, 4])
 REPLICAS, STEPS = 160, 4
@@ -51,7 +51,8 @@ def describe(run, segments, data):
         "duration fit": duration[label, segments.duration - hsmm.min_duration].mean(),
     }
     for name, value in run.latent().items():
-        found[f"{name} first"], found[f"{name} mean"] = value.flatten()[0], value.mean()
+        tame = value.asinh()  # a heavy-tailed site has no moments of its own
+        found[f"{name} first"], found[f"{name} mean"] = tame.flatten()[0], tame.mean()
         found[f"{name} size"] = value.abs().add(0.1).log().mean()
         found[f"{name} density"] = run.sites[name].log_prob().clamp(-50, 50)
     return found
@@ -81,16 +82,18 @@ def largest_shift(name):
         tuning, shifts, moved = state.chains[0].tuning, [], dict.fromkeys(state.chains[0].values, 0)
         for _ in range(REPLICAS):
             state, rows = start(tuning), []
-            origin = state.chains[0].values
+            origin, left = state.chains[0].values, set()
             for _ in range(STEPS):
                 state, (before, after) = step(state, tune=False)
+                now = state.chains[0].values
+                left |= {site for site in origin if not torch.equal(origin[site], now[site])}
                 rows += [
                     list(map(float, row.values())) for row in ([after] if rows else [before, after])
                 ]
             rows = torch.tensor(rows)
             shifts.append(rows[1:].mean(0) - rows[0])
             for site in moved:
-                moved[site] += not torch.equal(origin[site], state.chains[0].values[site])
+                moved[site] += site in left
     assert min(moved.values()) > 0.9 * REPLICAS  # a sampler that stood still would pass the rest
     shifts = torch.stack(shifts)
     scores = shifts.mean(0).abs() / (shifts.std(0) / REPLICAS**0.5 + 1e-9)
@@ -114,6 +117,14 @@ def test_it_notices_ignored_transition_counts(monkeypatch):
     counts = conjugate.counts_for
     monkeypatch.setattr(conjugate, "counts_for", lambda *args: 0 * counts(*args))
     assert largest_shift("default")[0] > 1
+
+
+def test_it_notices_components_chosen_without_the_data(monkeypatch):
+    def keep_none(run, statistics, options):
+        return torch.ones_like(options.loc[0]).long()
+
+    monkeypatch.setattr("pyro_rffhsmm.sweep.updates.mixtures.reselect", keep_none)
+    assert largest_shift("two modes")[0] > 1
 
 
 def test_it_notices_ignored_residuals(monkeypatch):

@@ -5,10 +5,12 @@ import pyro.distributions as dist
 import pytest
 import torch
 import variants
+from cases import assert_mean, assert_same_means
 from pyro import poutine
 from pyro.infer import MCMC, NUTS, SVI, Predictive, Trace_ELBO
 from pyro.infer.autoguide import AutoNormal
-from pyro.ops.stats import effective_sample_size
+from pyro.infer.inspect import get_dependencies, get_model_relations
+from pyro.infer.reparam import DiscreteCosineReparam, LocScaleReparam
 from variants import draw_weights, features, observe
 
 from pyro_rffhsmm import BlockedGibbs, HiddenSemiMarkov, LinearGaussian, load
@@ -20,7 +22,7 @@ DATA = torch.tensor(
 
 def method(model, site):
     plan = BlockedGibbs(model).plan(DATA)
-    return next(line for line in str(plan).splitlines() if line.startswith(site))
+    return " ".join(line for line in str(plan).splitlines() if line.startswith(site))
 
 
 @pytest.mark.parametrize(
@@ -30,7 +32,13 @@ def method(model, site):
         ("default", "transition", "conjugate Dirichlet"),
         ("diagonal noise", "precision", "conjugate Gamma"),
         ("full noise", "precision", "conjugate Wishart"),
-        ("laplace prior", "weights", "Metropolis"),
+        ("laplace prior", "weights", "mixture of Normals"),
+        ("spike and slab", "weights", "mixture of Normals"),
+        ("uniform prior", "weights", "the emission's curvature"),
+        ("counts", "weights", "the emission's curvature"),
+        ("horseshoe", "local", "redrawn from a few tries, with weights integrated out"),
+        ("discrete spike", "slab", "redrawn from a few tries"),
+        ("discrete scales", "wide", "enumeration, with weights integrated out"),
         ("scale hyperprior", "weights", "conjugate Normal"),
         ("scale hyperprior", "scale", "with weights integrated out"),
         ("hierarchical", "popularity", "with initial, transition integrated out"),
@@ -79,12 +87,6 @@ def test_no_use_of_the_weights_goes_unseen(use):
     assert "Hamiltonian" in method(model, "weights")
 
 
-def assert_same_means(first, second):
-    """Two sets of draws (chain, draw, statistic), by their effective sample sizes."""
-    errors = [x.var((0, 1)) / effective_sample_size(x.double()) for x in (first, second)]
-    assert ((first.mean((0, 1)) - second.mean((0, 1))).abs() < 4 * sum(errors).sqrt()).all()
-
-
 def moments(samples):
     weights = samples["weights"].mean(2).flatten(2)  # over classes, whose order is arbitrary
     others = [
@@ -123,6 +125,7 @@ def test_terms_that_amount_to_a_known_prior(extra):
     assert_same_means(*(moments(run.samples) for run in runs))
 
 
+@pytest.mark.slow
 def test_gibbs_and_nuts_agree():
     model = poutine.condition(
         variants.paper(precision_prior=dist.Gamma(4.0, 2.0)),
@@ -209,8 +212,82 @@ def test_vague_and_mixture_priors():
             data, lengths
         )
 
-    assert "Metropolis" in method(model, "weights")
+    assert "mixture of Normals" in method(model, "weights")
     assert BlockedGibbs(model, 2).run(DATA * 3, 4, search=True).samples["tightness"].min() > 1e-6
+
+
+def test_a_discrete_choice_of_emission():
+    def model(data, lengths):
+        heavy, loc = pyro.sample("heavy", dist.Bernoulli(0.7)), torch.zeros(2, 4, 2)
+        observe(data, lengths, (dist.Laplace if heavy else dist.Normal)(loc, 1.0).to_event(1))
+
+    def log_joint(heavy):
+        fixed = poutine.condition(model, {"heavy": torch.tensor(heavy)})
+        return poutine.trace(fixed).get_trace(DATA, [7]).log_prob_sum()
+
+    draws = BlockedGibbs(model, 2).run(DATA, 200, num_warmup=1, search=False).samples["heavy"]
+    assert_mean(draws, (log_joint(1.0) - log_joint(0.0)).sigmoid())
+
+
+def with_level(data, lengths, prior=None):
+    level = pyro.sample("level", prior or dist.Normal(0.0, 1.0))
+    observe(data, lengths, dist.Normal(level.expand(1, 4, 2), 1.0).to_event(1))
+
+
+def test_an_improper_prior():
+    flat = dist.ImproperUniform(dist.constraints.real, (), ())
+    sampler = BlockedGibbs(lambda data, lengths: with_level(data, lengths, flat))
+    draws = sampler.run(DATA + 50, 150, num_warmup=10).samples["level"] - 50 - DATA.mean()
+    assert_mean(draws, 0.0)
+    assert_mean(draws.square(), 1 / 14)
+
+
+def test_handlers_around_the_sampler():
+    value = {"level": torch.tensor(0.3)}
+    with poutine.condition(data=value):
+        assert "fixed (conditioned)" in str(BlockedGibbs(with_level).plan(DATA))
+        result = BlockedGibbs(with_level).run(DATA, 2)
+    expected = dist.Normal(0.3, 1.0).log_prob(DATA).sum()
+    assert result.held_out_log_likelihood(DATA) == pytest.approx(expected)
+    guide = poutine.trace(lambda: pyro.sample("level", dist.Normal(0.0, 1.0))).get_trace()
+    with poutine.replay(trace=guide), pytest.raises(ValueError, match=r"replaces .* 'level'"):
+        BlockedGibbs(with_level).run(DATA, 2)
+
+
+@pytest.mark.parametrize("reparam", [LocScaleReparam(0.0), DiscreteCosineReparam()])
+def test_a_reparametrised_site_is_among_the_samples(reparam):
+    base = variants.paper(weight_prior=dist.Normal(1.0, 0.5))
+    model = poutine.reparam(base, {"weights": reparam})
+    runs = [BlockedGibbs(m).run(DATA, 150, num_warmup=20, search=False) for m in (model, base)]
+    assert_same_means(*(moments(run.samples) for run in runs))
+
+
+def test_pyro_sees_the_parents_of_the_observed_site():
+    model, parents = variants.paper(), {"initial", "transition", "weights"}
+    assert set(get_model_relations(model, (DATA, [7]))["sample_sample"]["obs"]) == parents
+    assert set(get_dependencies(model, (DATA, [7]))["prior_dependencies"]["obs"]) >= parents
+
+
+@pytest.mark.filterwarnings("ignore::torch.jit.TracerWarning", "ignore::DeprecationWarning")
+def test_a_traced_log_prob_holds_at_other_values():
+    def log_prob(transition, weights, precision):
+        emission = LinearGaussian(features(), weights, precision)
+        return poutine.trace(observe).get_trace(DATA, [7], emission, transition).log_prob_sum()
+
+    traced = torch.jit.trace(
+        log_prob, (torch.ones(2, 2) / 2, torch.zeros(2, 2, 2), torch.ones(2, 2))
+    )
+    others = torch.tensor([[0.0, 1.0], [0.3, 0.7]]), torch.randn(2, 2, 2), torch.rand(2, 2) + 1
+    torch.testing.assert_close(traced(*others), log_prob(*others))
+
+
+def unbounded_count(data, lengths):
+    variants.paper(precision=1 + pyro.sample("count", dist.Poisson(3.0)))(data, lengths)
+
+
+def switch_of_bounds(data, lengths):
+    both = pyro.sample("both", dist.Bernoulli(0.5))
+    variants.paper(censored="both" if both else "end")(data, lengths)
 
 
 def in_a_plate(data, lengths):
@@ -232,7 +309,12 @@ def shifted_data(data, lengths):
 @pytest.mark.parametrize(
     ("model", "message"),
     [
-        (switch, "'on'.*updates="),
+        (unbounded_count, "'count'.*updates="),
+        (
+            poutine.block(variants.paper(), hide=["weights"]),
+            "poutine.block hides the site 'weights'",
+        ),
+        (switch_of_bounds, "'both' changes the number of classes, the bounds"),
         (
             lambda data, lengths: variants.paper()(DATA.clone(), lengths),
             "does not observe its data",

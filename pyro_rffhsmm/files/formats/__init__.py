@@ -22,4 +22,11 @@ READERS: dict[str, Reader] = {
 
 def read_tables(path: Path, options: ReadOptions) -> list[Table]:
     """By the file's suffix; with an unknown one, as text."""
-    return READERS.get(path.suffix.lower(), read_text)(path, options)
+    tables = READERS.get(path.suffix.lower(), read_text)(path, options)
+    for table in tables:
+        sizes = {len(column.values) for column in table.columns}
+        if len(sizes) != 1 or 0 in sizes:
+            raise ValueError(
+                f"{path} holds no table, or columns of unequal lengths. Give a row for each frame."
+            )
+    return tables

@@ -11,7 +11,7 @@ import torch
 from torch import Tensor
 
 from pyro_rffhsmm.distributions.frames import CHUNK, Frames
-from pyro_rffhsmm.ops.segments import Segments, carry_forward
+from pyro_rffhsmm.ops.segments import Segments, carry_forward, first_frames
 from pyro_rffhsmm.sweep.tracing.program import Execution
 
 
@@ -38,23 +38,21 @@ class Evidence(NamedTuple):
         """A row of sums for each segment. The row of a group is the sum of its members' rows.
 
         A row holds the basis's products with itself and with the frames, the frames' squares,
-        and their count.
+        and their count. The segments may overlap, and need not have allowed durations.
         """
-        hsmm = run.hsmm
-        index, age = segments.frames(lengths)
-        position = hsmm.timing.position(age, segments.duration[index])
+        timing, duration = run.hsmm.timing, segments.duration.clamp(min=1)[:, None]
+        age = torch.arange(max(timing.longest, int(duration.max())), device=lengths.device)
+        position = timing.position(age, duration).clamp(max=timing.num_positions - 1)
+        time = segments.start[:, None] + age
+        inside = (age < duration) & (time >= 0) & (time < lengths[segments.sequence, None])
+        index = (first_frames(lengths)[segments.sequence, None] + time) * inside
         filled = carry_forward(frames.value, lengths)
-        residual = filled.where(~filled.isnan(), frames.centre) - self.mean[position]
-        rows = torch.cat([self.basis[position], residual], 1)
-        padded = rows.new_zeros((len(segments.label), hsmm.max_duration, rows.size(1)))
-        padded[index, age] = rows * ~frames.value.isnan().all(1, keepdim=True)
-        size = self.basis.size(1)
-        values = padded[..., size:]
+        filled = filled.where(~filled.isnan(), frames.centre)
+        seen = (inside & ~frames.value.isnan().all(1)[index])[..., None]
+        basis, values = self.basis[position] * seen, (filled[index] - self.mean[position]) * seen
         squares = values.mT @ values if self.full else values.square().sum(1)
-        count = padded.any(2).sum(1, keepdim=True)
-        return torch.cat(
-            [(padded[..., :size].mT @ padded).flatten(1), squares.flatten(1), count], 1
-        )
+        products = basis.mT @ torch.cat([basis, values], 2)
+        return torch.cat([products.flatten(1), squares.flatten(1), seen.sum(1)], 1)
 
     def __call__(self, rows: Tensor) -> Tensor:
         """Log marginal likelihood of each group (..., row), up to a constant for each frame."""

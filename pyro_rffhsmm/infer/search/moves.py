@@ -42,18 +42,26 @@ def split_classes(evidence: Evidence, rows: Tensor, label: Tensor, size: int) ->
     return best
 
 
-def shift_boundaries(segments: Segments, lengths: Tensor, step: int, timing: Timing) -> Segments:
-    """Move every boundary by ``step`` frames, but for any that would make a segment impossible."""
+def shift_boundaries(
+    segments: Segments, lengths: Tensor, step: Tensor | int, timing: Timing
+) -> Segments:
+    """Move each start by its ``step``, but for any that would make a segment impossible."""
     stop, length = segments.start + segments.duration, lengths[segments.sequence]
-    moves = (segments.start > 0) & (segments.start + step > 0) & (segments.start + step < length)
+    moves = step * can_move(segments, lengths, step)
     while True:
-        start = segments.start + step * moves
-        end_moves = moves.roll(-1) & (stop < length)
-        duration = stop + step * end_moves - start
+        start = segments.start + moves
+        duration = stop + moves.roll(-1) * (stop < length) - start
         bad = (duration < timing.shortest) | (duration > timing.longest)
         if not bad.any():
             return segments._replace(start=start, duration=duration)
-        moves = moves & ~bad & ~bad.roll(1)  # neither end of a bad segment moves
+        moves = moves * (~bad & ~bad.roll(1))  # neither end of a bad segment moves
+
+
+def can_move(segments: Segments, lengths: Tensor, step: Tensor | int) -> Tensor:
+    """Whether each start would stay inside its recording, or before it if it is censored."""
+    moved = segments.start + step
+    inside = (segments.start > 0) & (moved > 0) & (moved < lengths[segments.sequence])
+    return inside | ((segments.start < 0) & (moved <= 0))
 
 
 def _top_of_class(score: Tensor, label: Tensor, size: int) -> Tensor:

@@ -8,6 +8,7 @@ import math
 import torch
 from torch import Tensor
 
+from pyro_rffhsmm.distributions import LinearGaussian
 from pyro_rffhsmm.distributions.families import unwrap
 from pyro_rffhsmm.distributions.frames import Frames
 from pyro_rffhsmm.infer.search.evidence import Evidence
@@ -60,7 +61,7 @@ def nearest_conjugate(run: Execution, plan: Plan, frames: Frames, label: Tensor)
 def _stated_templates(run: Execution, variance: Tensor) -> tuple[Tensor, Tensor] | None:
     """If the weights are a site: a template's mean, and its covariance in units of the noise."""
     emission = unwrap(run.hsmm.emission)
-    weights = getattr(emission, "weights", None)
+    weights = emission.weights if isinstance(emission, LinearGaussian) else None
     site = next((site for site in run.sites.values() if site.value is weights), None)
     if site is None:
         return None
@@ -74,11 +75,12 @@ def _stated_templates(run: Execution, variance: Tensor) -> tuple[Tensor, Tensor]
 def _stated_noise(run: Execution, plan: Plan, channels: int) -> tuple[Tensor, float] | None:
     """If the noise has a conjugate prior: its scatter and its degrees of freedom."""
     for update in plan.updates:
-        prior = unwrap(run.sites[update.site].fn)
         if isinstance(update, WishartPrecision):
+            prior = unwrap(run.sites[update.site].fn)
             scatter = torch.cholesky_inverse(prior.scale_tril.double())
             return scatter.reshape(-1, channels, channels).mean(0), float(prior.df.mean())
         if isinstance(update, GammaPrecision):
+            prior = unwrap(run.sites[update.site].fn)
             rate = prior.rate.double().expand(*prior.rate.shape[:-1], channels)
             return 2 * rate.reshape(-1, channels).mean(0), 2 * float(prior.concentration.mean())
     return None

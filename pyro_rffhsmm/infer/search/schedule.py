@@ -17,6 +17,7 @@ from pyro_rffhsmm.infer.search.evidence import Evidence, frame_counts
 from pyro_rffhsmm.infer.search.excerpt import gather_excerpt
 from pyro_rffhsmm.infer.search.moves import merge_classes, pool, shift_boundaries, split_classes
 from pyro_rffhsmm.infer.search.nearest import nearest_conjugate
+from pyro_rffhsmm.infer.search.realigning import realign
 from pyro_rffhsmm.ops.segments import Segments
 from pyro_rffhsmm.sweep.likelihood import log_part
 from pyro_rffhsmm.sweep.sampler import Sampler, State
@@ -32,8 +33,8 @@ TIE_BREAK = 1e-3  # frames; a segment of missing values still has a say in its c
 class Search(NamedTuple):
     """The search's settings.
 
-    :ivar first_weight: the power of the emission density at which annealing begins.
-    :ivar last_weight: the power of the emission density after annealing. Neighbouring frames of
+    :ivar first_power: the power of the emission density at which annealing begins.
+    :ivar last_power: the power of the emission density after annealing. Neighbouring frames of
         real recordings repeat each other's evidence, which at full weight buys extra segments.
     :ivar price: the share of what all classes explain that each must add to be kept. At zero the
         evidence alone decides; far below zero, no class is given up.
@@ -41,17 +42,19 @@ class Search(NamedTuple):
         only look alike after they have been joined and swept; a wrong join is split again.
     :ivar smooth: search on smoothed frames, so that classes form by course and not by jitter.
     :ivar shifts: how far to try moving all boundaries together, in typical durations.
+    :ivar realign: whether also to try moving the starts of one class alone.
     """
 
     annealing_sweeps: int = 8
-    first_weight: float = 0.06
-    last_weight: float = 0.25
+    first_power: float = 0.06
+    last_power: float = 0.25
     rounds: int = 6
     sweeps_per_round: int = 2
     price: float = 0.0
     boldness: float = 0.03
     smooth: bool = False
     shifts: tuple[float, ...] = (0.05, 0.1, 0.2)
+    realign: bool = True
 
     @property
     def num_steps(self) -> int:
@@ -73,10 +76,11 @@ class Search(NamedTuple):
         plain = sampler
         if self.smooth:
             sampler = replace(plain, frames=_smoothed(plain.frames))
-        first_weight = self.first_weight / _stiffness(sampler, state)
+        first_power = self.first_power / _stiffness(sampler, state)
         for step in range(self.annealing_sweeps):
-            weight = min(self.last_weight, first_weight ** (1 - step / self.annealing_sweeps))
-            state = sampler.sweep(state, tune=True, weight=weight, exact=False)
+            # It heads for one, and so reaches its limit a little before the end.
+            power = min(self.last_power, first_power ** (1 - step / self.annealing_sweeps))
+            state = sampler.sweep(state, tune=True, power=power, made_up=True)
             yield state
         best = state
         for left in reversed(range(self.rounds)):
@@ -87,11 +91,11 @@ class Search(NamedTuple):
             ]
             state = state._replace(segments=moved)
             for _ in range(self.sweeps_per_round):
-                state = sampler.sweep(state, tune=True, weight=self.last_weight, exact=False)
+                state = sampler.sweep(state, tune=True, power=self.last_power, made_up=True)
                 yield best
             best = self._better(sampler, best, state)
         if self.smooth:  # the noise has been learnt too narrow
-            best = plain.sweep(best, tune=True, weight=self.last_weight, exact=False)
+            best = plain.sweep(best, tune=True, power=self.last_power, made_up=True)
         yield best
 
     def _regroup(
@@ -111,7 +115,10 @@ class Search(NamedTuple):
         later = sorted({math.ceil(typical * share) for share in self.shifts})
         steps = [0, *later, *(-step for step in reversed(later))]
         options = [shift_boundaries(segments, sampler.lengths, s, run.hsmm.timing) for s in steps]
-        return max(options, key=lambda option: self.score(sampler, evidence, run, option))
+        best = max(options, key=lambda option: self.score(sampler, evidence, run, option))
+        return (
+            realign(evidence, run, sampler.frames, sampler.lengths, best) if self.realign else best
+        )
 
     def _better(self, sampler: Sampler, old: State, new: State) -> State:
         """Chain by chain, the state that scores higher."""

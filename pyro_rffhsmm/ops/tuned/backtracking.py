@@ -83,4 +83,6 @@ def repeatable_chooser(lattice: Lattice) -> Chooser:
 
 def _quantile(bits: Tensor, uniform: Tensor) -> Tensor:
     cumulative = (bits - bits.amax(-1, keepdim=True)).exp2_().cumsum_(-1)
-    return (cumulative <= uniform[..., None] * cumulative[..., -1:]).sum(-1)
+    level = uniform[..., None] * cumulative[..., -1:]
+    index = torch.searchsorted(cumulative.contiguous(), level, right=True)[..., 0]
+    return index.remainder_(bits.size(-1))  # a row with no possible option takes the first

@@ -46,9 +46,9 @@ def recording_times(model: SemiMarkov, lanes: Lanes) -> Tensor:
 def frame_index(model: SemiMarkov, lanes: Lanes) -> Tensor:
     """Where the lanes' frames are in the data, in (T, N) order; past its end if unseen."""
     frame = recording_times(model, lanes)[:-1]
-    seen = (frame >= 0) & (frame < lanes.end)
-    index = frame + first_frames(model.lengths)[lanes.sequence]
-    return torch.where(seen, index, model.lengths.sum()).flatten()
+    unseen = (frame < 0).logical_or_(frame >= lanes.end)
+    index = frame.add_(first_frames(model.lengths)[lanes.sequence])
+    return index.masked_fill_(unseen, int(model.lengths.sum())).flatten()
 
 
 def lane_lattice(model: SemiMarkov, lanes: Lanes) -> Lattice:

@@ -22,7 +22,7 @@ def differentiable_log_likelihood(model: SemiMarkov) -> Tensor:
     """(H, recordings). Recordings are not cut, and every group's scores are kept."""
     frames, total = model.score_all_frames(), zero_totals(model)
     model = model._replace(score_frames=frames.select)
-    for lanes in plan_lanes(model, cut=False):
+    for lanes in plan_lanes(model, piece_length=int(model.lengths.max())):
         lattice = lane_lattice(model, lanes)
         weights = lattice.scores, lattice.log_duration, lattice.log_transition
         edges = lane_entry(model, lanes), lane_exit(model, lanes)

@@ -5,6 +5,9 @@ the neighbours and compared until none changes, which the chain's forgetting mak
 or three rounds. ``following`` is the window that the first lane of the next group has settled on.
 """
 
+import math
+from typing import NamedTuple
+
 import torch
 from torch import Tensor
 
@@ -27,20 +30,39 @@ from pyro_rffhsmm.ops.tuned.edges import (
     zero_totals,
     zero_window,
 )
-from pyro_rffhsmm.ops.tuned.lanes import Lanes
+from pyro_rffhsmm.ops.tuned.lanes import Lanes, longest_piece, plan_lanes
 from pyro_rffhsmm.ops.tuned.messages import Exit, Messages, filter_lanes, filter_lanes_backward
 
 ROUNDING = 1000  # windows that differ by fewer units in the last place count as the same
+MOST_ROUNDS = 6  # by then, filtering long pieces one after another is quicker
 
 
-def join_forward(
-    model: SemiMarkov, groups: list[Lanes], best: bool, finish: bool = True
-) -> tuple[list[Tensor], Tensor]:
-    """The true entry weights of every group, and the log weight of each recording.
+class Joined(NamedTuple):
+    groups: list[Lanes]
+    entries: list[Tensor]  # the true entry weights of each group
+    total: Tensor  # (H, recordings), the log weight of each recording
 
-    Without ``finish`` that weight leaves out each recording's last lane, and so costs nothing
-    where nothing is cut.
+
+class _SlowToForget(Exception):
+    """The windows at the cuts have not settled."""
+
+
+def join_forward(model: SemiMarkov, best: bool, finish: bool = True) -> Joined:
+    """Lay the recordings out in lanes, and find how each lane is entered.
+
+    Without ``finish`` the total leaves out each recording's last lane, and so costs nothing where
+    nothing is cut.
     """
+    try:
+        return _join_groups(model, plan_lanes(model), best, finish, MOST_ROUNDS)
+    except _SlowToForget:
+        groups = plan_lanes(model, piece_length=longest_piece(model))
+        return _join_groups(model, groups, best, finish, math.inf)
+
+
+def _join_groups(
+    model: SemiMarkov, groups: list[Lanes], best: bool, finish: bool, rounds: float
+) -> Joined:
     entries, total = [], zero_totals(model)
     previous = zero_window(model, 1)  # what the last lane of the group before passes on
     for lanes in groups:
@@ -49,25 +71,31 @@ def join_forward(
             guess = torch.cat([previous, zero_window(model, len(lanes.origin) - 1)], -1)
         entry, exit = lane_entry(model, lanes, guess), lane_exit(model, lanes)
         if finish or lanes.cut.any():
-            entry, forward = _settle_entry(model, lanes, entry, exit, previous, best)
+            entry, forward = _settle_entry(model, lanes, entry, exit, previous, best, rounds)
             onward = forward.at(forward.starts, exit.times())
             previous = _normalise(onward[..., -1:])
             # A cut lane passes on a normalised window, and keeps what that took out.
             ending = log_total(exit.endings(forward), best) if finish else 0.0
             total.index_add_(1, lanes.sequence, log_total(onward, True).where(lanes.cut, ending))
         entries.append(entry)
-    return entries, total
+    return Joined(groups, entries, total)
 
 
 def _settle_entry(
-    model: SemiMarkov, lanes: Lanes, entry: Tensor, exit: Exit, previous: Tensor, best: bool
+    model: SemiMarkov,
+    lanes: Lanes,
+    entry: Tensor,
+    exit: Exit,
+    previous: Tensor,
+    best: bool,
+    rounds: float,
 ) -> tuple[Tensor, Messages]:
     """Filter until each lane enters with what the lane before it passes on."""
     lattice = lane_lattice(model, lanes)
     # At a cut the time `end` is open too: the next lane's first segment may start there.
     at_cut = (recording_times(model, lanes) == lanes.end) & lanes.cut
     lattice = lattice._replace(interior=lattice.interior | at_cut)
-    while True:
+    while (rounds := rounds - 1) >= 0:
         forward = filter_lanes(lattice, entry, best)
         if not lanes.cut[:-1].any():
             return entry, forward
@@ -76,6 +104,7 @@ def _settle_entry(
         guess, entry = entry, torch.where(lanes.begin > 0, passed, entry)
         if _same(entry, guess, lattice.scores.dtype):
             return entry, forward
+    raise _SlowToForget
 
 
 def join_walks(

@@ -33,15 +33,21 @@ class Lanes(NamedTuple):
         return int((self.exit - self.origin).max()) + longest - 1
 
 
-def plan_lanes(model: SemiMarkov, cut: bool = True, shift: int = 0) -> list[Lanes]:
+def longest_piece(model: SemiMarkov) -> int:
+    """The frames of a piece that fills half the largest group; a lane may be twice that."""
+    frames = LARGEST_GROUP // (2 * model.tables.duration.numel())
+    return max(frames, PIECE_LENGTH * model.timing.longest)
+
+
+def plan_lanes(model: SemiMarkov, piece_length: int | None = None, shift: int = 0) -> list[Lanes]:
     """Group the lanes. The pieces of a recording stay in order, within and across groups.
 
-    :param cut: whether to cut long recordings.
+    :param piece_length: in frames. A recording of more than two pieces is cut.
     :param shift: moves every cut earlier, by ``0..K``.
     """
     lengths, longest = model.lengths, model.timing.longest
-    piece_length = PIECE_LENGTH * longest
-    count = torch.where((lengths > 2 * piece_length) & cut, ceil_div(lengths, piece_length), 1)
+    piece_length = piece_length or PIECE_LENGTH * longest
+    count = torch.where(lengths > 2 * piece_length, ceil_div(lengths, piece_length), 1)
     # The last piece comes out short by what its lane needs for running past the end.
     span = torch.where(count > 1, lengths + 2 * longest, lengths)
     order = ceil_div(span, count).argsort(descending=True, stable=True)  # longest pieces first

@@ -15,6 +15,7 @@ from torch.nn.functional import pad
 
 # The filter counts in bits: on CPUs exp2 is several times faster than exp, most so on underflow.
 BITS = math.log2(math.e)
+NEGLIGIBLE = -100  # bits below the largest term: lost in any sum, and above the slow subnormals
 HEADROOM = 32  # bits by which weights are lifted before a matrix product; see _transition_step
 
 
@@ -66,9 +67,9 @@ class Exit(NamedTuple):
 def _sum_bits_(terms: Tensor) -> Tensor:
     """``log2(sum(2 ** terms))`` over the first axis, overwriting ``terms``."""
     top = _max_bits(terms)
-    terms.sub_(top.clamp(min=torch.finfo(terms.dtype).min)).exp2_()
-    # Where all terms are log zero `top` says so; the clamp spares log2 its slow path for zeros.
-    return torch.sum(terms, 0, out=torch.empty_like(top)).clamp_(min=1).log2_().add_(top)
+    terms.sub_(top.clamp(min=torch.finfo(terms.dtype).min)).clamp_(min=NEGLIGIBLE).exp2_()
+    # Where all terms are log zero `top` says so.
+    return torch.sum(terms, 0, out=torch.empty_like(top)).log2_().add_(top)
 
 
 def _max_bits(terms: Tensor) -> Tensor:
@@ -78,7 +79,7 @@ def _max_bits(terms: Tensor) -> Tensor:
 def _transition_step(
     log_transition: Tensor, dtype: torch.dtype, best: bool
 ) -> Callable[[Tensor], Tensor]:
-    """The map from the ends to the starts of a block of times, in bits."""
+    """The map from the ends to the starts of several times, in bits."""
     info = torch.finfo(dtype)
     if best or log_transition.min() < math.log(info.tiny) - 1:
         reduce = _max_bits if best else _sum_bits_
@@ -115,13 +116,13 @@ def filter_lanes(lattice: Lattice, entry: Tensor, best: bool = False) -> Message
         starts[t, c] = sum over c' of ends[t, c'] * p(c | c')
 
     No segment both starts and ends within fewer frames than the shortest duration, so each step
-    takes a block of that many times.
+    takes a stride of that many times.
 
     :param entry: (H, C, E, N), log weights for a first segment starting at times ``0..E-1``.
     """
     scores, longest = lattice.scores, lattice.max_duration
     num_durations, _, _, num_frames, _ = scores.shape
-    block = longest - num_durations + 1
+    stride = longest - num_durations + 1
     reduce, combine = (_max_bits, torch.maximum) if best else (_sum_bits_, torch.logaddexp2)
     transition = _transition_step(lattice.log_transition, scores.dtype, best)
     duration_bits = (lattice.log_duration * BITS).to(scores.dtype).contiguous()[..., None, None]
@@ -133,10 +134,10 @@ def filter_lanes(lattice: Lattice, entry: Tensor, best: bool = False) -> Message
     offset = offsets[:, :, :1].clone()
     starts[:, :, longest : longest + entry.size(2)] = entry
     segment_starts = starts.unfold(2, num_durations, 1).movedim(-1, 0)  # (R, H, C, end, N)
-    buffer = torch.empty_like(scores[:, :, :, :block])
+    buffer = torch.empty_like(scores[:, :, :, :stride])
 
-    rebased = block
-    for time in range(block, num_frames + 1, block):
+    rebased = stride
+    for time in range(stride, num_frames + 1, stride):
         if time - rebased >= longest:  # move the last K times' size into the offset
             rebased, recent = time, slice(time, time + longest)
             top = starts[:, :, recent].amax(1, keepdim=True).amax(2, keepdim=True)
@@ -145,9 +146,9 @@ def filter_lanes(lattice: Lattice, entry: Tensor, best: bool = False) -> Message
             ends[:, :, recent] -= top
             offset = offset + top
             offsets[:, :, time : time + 3 * longest] = offset  # enough to reach the next move
-        size, here = min(block, num_frames + 1 - time), longest + time
+        size, here = min(stride, num_frames + 1 - time), longest + time
 
-        alpha = buffer if size == block else buffer.narrow(3, 0, size)
+        alpha = buffer if size == stride else buffer.narrow(3, 0, size)
         before, score = segment_starts.narrow(3, time, size), scores.narrow(3, time - 1, size)
         torch.add(before, score, alpha=BITS, out=alpha).add_(duration_bits)
         ending = reduce(alpha)

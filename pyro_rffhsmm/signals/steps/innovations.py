@@ -46,7 +46,7 @@ class Innovations(Step):
         return self.apply(signal).data[1:], carry_forward(*signal)[-1:]
 
     def invert(self, data: Tensor, lead_in: Signal | None) -> Tensor:
-        """Execution the regression forward from the frame before; without one, from the mean."""
+        """Run the regression forward from the frame before; without one, from the mean."""
         data = data.double()
         data, power = data * self.scale.to(data), self.regression.to(data)
         if lead_in is not None:
@@ -57,8 +57,8 @@ class Innovations(Step):
             power, lag = power @ power, 2 * lag
         return data
 
-    def log_jacobian(self, prepared: Tensor) -> float:
-        return log_jacobian_of_division(prepared, self.scale)
+    def log_jacobian(self, signal: Signal) -> Tensor:
+        return log_jacobian_of_division(signal.data, self.scale)
 
 
 def _previous_frames(signal: Signal) -> Tensor:

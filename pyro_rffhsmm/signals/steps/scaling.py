@@ -51,8 +51,8 @@ class Standardise(Step):
         data = data.double()
         return data @ self.lift.to(data) * self.scale.to(data) + self.mean.to(data)
 
-    def log_jacobian(self, prepared: Tensor) -> float:
-        return log_jacobian_of_division(prepared, self.scale[self.kept])
+    def log_jacobian(self, signal: Signal) -> Tensor:
+        return log_jacobian_of_division(signal.data[:, self.kept], self.scale[self.kept])
 
 
 def _correlations(data: Tensor, varies: Tensor, shards: Shards) -> Tensor:

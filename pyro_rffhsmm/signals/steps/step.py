@@ -20,6 +20,11 @@ class Signal(NamedTuple):
     def split(self) -> list[Tensor]:
         return list(self.data.split(self.lengths.tolist()))
 
+    def totals(self, by_frame: Tensor) -> Tensor:
+        """A number for each frame, added up in each recording."""
+        owner = torch.repeat_interleave(self.lengths)
+        return by_frame.new_zeros(len(self.lengths)).index_add_(0, owner, by_frame)
+
 
 class Step(ABC):
     """A fitted map of recordings.
@@ -50,9 +55,9 @@ class Step(ABC):
         """
         return data
 
-    def log_jacobian(self, prepared: Tensor) -> float:
-        """What this step adds to a log density of the fully ``prepared`` frames."""
-        return 0.0
+    def log_jacobian(self, signal: Signal) -> Tensor:
+        """For each frame of this input, what turns a log density of the output into one of it."""
+        return signal.data.new_zeros(len(signal.data), dtype=torch.float64)
 
     @property
     def block(self) -> int:
@@ -60,7 +65,6 @@ class Step(ABC):
         return 1
 
 
-def log_jacobian_of_division(prepared: Tensor, scale: Tensor) -> float:
-    """Of dividing each channel by its ``scale``, over the values that are seen."""
-    seen = (~prepared.isnan()).sum(0).double()
-    return -float(seen @ scale.log().to(prepared.device))
+def log_jacobian_of_division(data: Tensor, scale: Tensor) -> Tensor:
+    """Of dividing each channel by its ``scale``, over the values that each frame has."""
+    return -(~data.isnan()).double() @ scale.log().to(data.device)

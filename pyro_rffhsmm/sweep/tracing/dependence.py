@@ -3,13 +3,18 @@
 from collections.abc import Callable, Iterable, Mapping
 from functools import partial
 from typing import Any, NamedTuple
+from unittest.mock import patch
 
 import torch
+from pyro.poutine import runtime
+from pyro.poutine.util import site_is_subsample
 from torch import Tensor
 
 from pyro_rffhsmm.distributions import LinearGaussian
 from pyro_rffhsmm.distributions.families import unwrap
-from pyro_rffhsmm.sweep.tracing.program import Execution, Program, Values
+from pyro_rffhsmm.sweep.tracing.program import Execution, Program
+from pyro_rffhsmm.sweep.tracing.recorder import Values
+from pyro_rffhsmm.sweep.tracing.typical import starting_point
 from pyro_rffhsmm.sweep.tracing.watcher import Watcher
 from pyro_rffhsmm.util.isolation import validation
 
@@ -50,18 +55,17 @@ def find_dependence(program: Program, values: Mapping[str, Tensor]) -> Dependenc
             compute = _terms(program.run(copies | new))
             return [term for term in terms if _differ(results[term], compute[term]())]
 
-        other = program.starting_point().latent()
-        if unsteady := changed({}, sources):
-            raise ValueError(
-                f"At the same site values, {unsteady[0][1]!r} differs between runs of the model. "
-                "Draw random numbers with pyro.sample, and build networks outside the model."
-            )
-        for name in (
-            values.keys() & run.sites.keys()
-        ):  # compiled code hides its ops from the watcher
+        other = starting_point(program, drawn=values).latent()
+        hidden, steady = [], set()
+        for name in values.keys() & run.sites.keys():  # compiled code hides its ops
             unsuspected = [term for term in sources if name not in sources[term]]
-            for term in changed({name: other[name]}, unsuspected):
-                sources[term] |= {name}
+            differing = changed({name: other[name]}, unsuspected)
+            hidden += [(term, name) for term in differing]
+            steady |= set(unsuspected) - set(differing)
+        if (hidden or sources.keys() - steady) and (unsteady := changed({}, sources)):
+            raise _unsteady_error(program, copies, unsteady[0][1])
+        for term, name in hidden:
+            sources[term] |= {name}
     sites = {name: found for (kind, name), found in sources.items() if kind == "site"}
     parts = {name: found for (kind, name), found in sources.items() if kind == "part"}
     return Dependence(sites, parts, escaped, run)
@@ -83,6 +87,28 @@ def _terms(run: Execution) -> dict[Term, Callable[[], Any]]:
             parts[name] = partial(getattr, emission, name)
     sites = {("site", name): site.log_prob for name, site in run.sites.items()}
     return sites | {("part", name): compute for name, compute in parts.items()}
+
+
+def _unsteady_error(program: Program, values: Values, term: str) -> ValueError:
+    """Say why a term differs between executions at the same values."""
+    hidden, process = [], runtime.default_process_message
+
+    def spy(msg: Any) -> None:  # a blocked site reaches no handler of ours, but it does get here
+        if msg["type"] == "sample" and msg["value"] is None and not site_is_subsample(msg):
+            hidden.append(msg["name"])
+        process(msg)
+
+    with patch.object(runtime, "default_process_message", spy):
+        program.run(values)
+    if hidden:
+        return ValueError(
+            f"poutine.block hides the site {hidden[0]!r}, so it is drawn anew in every run and "
+            "cannot be inferred. Unblock it, or fix it with poutine.condition."
+        )
+    return ValueError(
+        f"At the same site values, {term!r} differs between runs of the model. Draw random "
+        "numbers with pyro.sample, and build networks outside the model."
+    )
 
 
 def _differ(first: Tensor, second: Tensor) -> bool:

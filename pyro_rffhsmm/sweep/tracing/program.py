@@ -2,23 +2,19 @@
 
 import warnings
 from collections.abc import Callable, Mapping
-from contextlib import suppress
 from typing import Any, NamedTuple
 
+import pyro.distributions as dist
 import torch
 from pyro.distributions.util import scale_and_mask
-from pyro.poutine.messenger import Messenger
-from pyro.poutine.util import site_is_subsample
 from torch import Tensor
 from torch.distributions import constraints
 
 from pyro_rffhsmm.distributions import HiddenSemiMarkov
-from pyro_rffhsmm.sweep.tracing.transforms import base_constraint, constrain
+from pyro_rffhsmm.distributions.families import base_constraint
+from pyro_rffhsmm.sweep.tracing.recorder import Recorder, Values, in_some_runs_only
 
 Model = Callable[[Tensor, Tensor], Any]
-Values = dict[str, Tensor]
-
-START_SHRINK = 100  # a positive site starts at most this many times below its mean, or below one
 
 
 def pick(samples: Values, *index: int) -> Values:
@@ -45,8 +41,9 @@ class Site(NamedTuple):
         """The site's term of the log joint; log zero outside its support."""
         log_prob = self.fn.log_prob(self.value)
         support = getattr(self.fn, "support", None)
-        if support is not None and support.event_dim == len(self.fn.event_shape):
-            log_prob = log_prob.masked_fill(~support.check(self.value), -torch.inf)
+        bounded = support is not None and base_constraint(support) is not constraints.real
+        if bounded and self.fn.support.event_dim == len(self.fn.event_shape):
+            log_prob = log_prob.masked_fill(~self.fn.support.check(self.value), -torch.inf)
         return scale_and_mask(log_prob, self.scale, self.mask).double().sum()
 
 
@@ -56,57 +53,15 @@ class Execution(NamedTuple):
     sites: dict[str, Site]  # all but the deterministic ones and the HiddenSemiMarkov
     deterministic: Values
     params: Values
+    conditioned: Values  # by a handler around the sampler, which will be gone when it predicts
     hsmm: HiddenSemiMarkov
     observed: Tensor
     log_jacobian: Tensor | float  # of the map from any unconstrained values
 
     def latent(self) -> Values:
-        """The values that reproduce this run. A ``pyro.param`` is one that no update changes."""
+        """The values that reproduce this run."""
         drawn = {name: site.value for name, site in self.sites.items() if not site.observed}
-        return drawn | self.params
-
-
-class _Recorder(Messenger):
-    """Gives the latent sites their values, and keeps every site's message."""
-
-    def __init__(self, values: Mapping[str, Tensor] | None, free: Mapping[str, Tensor]) -> None:
-        super().__init__()
-        self.values, self.free = values, free
-        self.params: Values = {}
-        self.messages: dict[str, Any] = {}
-        self.log_jacobian: Tensor | float = 0.0
-
-    def _pyro_sample(self, msg: Any) -> None:
-        name, fn = msg["name"], msg["fn"]
-        if site_is_subsample(msg):
-            if fn.subsample_size is not None and fn.subsample_size < fn.size:
-                raise ValueError(f"The plate {name!r} subsamples. Remove its subsample_size.")
-        elif msg["is_observed"] or self.values is None:
-            return
-        elif isinstance(fn, HiddenSemiMarkov):
-            raise _not_observed(name)
-        elif name not in self.values:
-            raise _in_some_runs_only(name)
-        elif name in self.free:
-            value, log_jacobian = constrain(fn.support, self.free[name])
-            self.log_jacobian += log_jacobian
-            msg["value"] = value.to(self.values[name].dtype)
-        else:
-            msg["value"] = self.values[name]
-
-    def _pyro_param(self, msg: Any) -> None:
-        if self.values is not None and msg["name"] in self.values:
-            msg["value"], msg["done"] = self.values[msg["name"]], True
-
-    def _pyro_post_param(self, msg: Any) -> None:
-        self.params[msg["name"]] = msg["value"].detach()
-
-    def _pyro_post_sample(self, msg: Any) -> None:
-        if site_is_subsample(msg):
-            return
-        if msg["name"] in self.messages:
-            raise ValueError(f"Two sites are named {msg['name']!r}. Rename one.")
-        self.messages[msg["name"]] = msg
+        return drawn | self.params | self.conditioned
 
 
 class Program(NamedTuple):
@@ -123,7 +78,7 @@ class Program(NamedTuple):
 
         :param free: unconstrained values that replace some of ``values``.
         """
-        with _Recorder(values, free or {}) as recorder:
+        with Recorder(values, free or {}) as recorder:
             self.model(self.data, self.lengths)
         sites, deterministic, hsmms = {}, {}, {}
         for name, msg in recorder.messages.items():
@@ -134,11 +89,19 @@ class Program(NamedTuple):
                 deterministic[name] = site.value
             else:
                 sites[name] = site
+                if _is_reparametrised(site):
+                    deterministic[name] = site.value
         if absent := (values or {}).keys() - sites.keys() - recorder.params.keys():
-            raise _in_some_runs_only(min(absent))
+            raise in_some_runs_only(min(absent))
         site = _only_hsmm(hsmms, list(sites))
         return Execution(
-            sites, deterministic, recorder.params, site.fn, site.value, recorder.log_jacobian
+            sites,
+            deterministic,
+            recorder.params,
+            recorder.conditioned,
+            site.fn,
+            site.value,
+            recorder.log_jacobian,
         )
 
     def require_own_lengths(self, run: Execution) -> None:
@@ -151,23 +114,23 @@ class Program(NamedTuple):
             warnings.filterwarnings("ignore", "Singular sample detected")
             return self.run(None)
 
-    def starting_point(self) -> Execution:
-        """A prior draw, kept away from zero where a vague prior would put it at 1e-30."""
-        with _NotTiny():
-            return self.draw_from_prior()
+
+def require_same_form(site: str, run: Execution, other: Execution) -> None:
+    """Refuse a site that changes what a segmentation can be: no statistics would serve both."""
+    forms = [(h.timing, h.censored, h.num_classes) for h in (run.hsmm, other.hsmm)]
+    if forms[0] != forms[1]:
+        raise ValueError(
+            f"The site {site!r} changes the number of classes, the bounds on durations, stretch or "
+            "censored. Keep those fixed, and give what it excludes a probability of zero."
+        )
 
 
-class _NotTiny(Messenger):
-    def _pyro_post_sample(self, msg: Any) -> None:
-        support = base_constraint(getattr(msg["fn"], "support", None))
-        if not msg["is_observed"] and support in (constraints.positive, constraints.nonnegative):
-            with suppress(NotImplementedError):
-                typical = msg["fn"].mean.nan_to_num(nan=0, posinf=0).clamp(max=1)
-                msg["value"] = msg["value"].maximum(typical / START_SHRINK)
-
-
-def _in_some_runs_only(name: str) -> ValueError:
-    return ValueError(f"The site {name!r} is in some runs only. Sample it in every run.")
+def _is_reparametrised(site: Site) -> bool:
+    """``poutine.reparam`` leaves a site as a Delta that is observed at its own value."""
+    fn = site.fn
+    while hasattr(fn, "base_dist") and not isinstance(fn, dist.TransformedDistribution):
+        fn = fn.base_dist
+    return site.observed and isinstance(fn, dist.Delta)
 
 
 def _not_observed(name: str) -> ValueError:

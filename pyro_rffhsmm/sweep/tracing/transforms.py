@@ -2,27 +2,24 @@
 
 from typing import Any
 
+import pyro.distributions as dist
 import torch
 from torch import Tensor
 from torch.distributions import biject_to, constraints
 from torch.nn.functional import pad
 
-
-def base_constraint(support: Any) -> Any:
-    """The constraint under ``.to_event`` and mixtures."""
-    while hasattr(support, "base_constraint"):
-        support = support.base_constraint
-    return support
+from pyro_rffhsmm.distributions.families import base_constraint, unwrap
 
 
-def is_continuous(support: constraints.Constraint) -> bool:
-    """Whether the maps below exist for this support."""
-    support = base_constraint(support)
-    if support is constraints.positive_definite:
-        return True
+def has_continuous_prior(fn: Any) -> bool:
+    """Whether a site with this distribution has the maps below, and a density to follow."""
+    if isinstance(unwrap(fn), dist.Delta):
+        return False
     try:
-        biject_to(support)
-    except NotImplementedError:
+        support = base_constraint(fn.support)
+        if support is not constraints.positive_definite:
+            biject_to(support)
+    except (NotImplementedError, AttributeError):
         return False
     return True
 

@@ -6,7 +6,6 @@ Autograd would miss ``detach``, comparisons and ``float(x)``; a ``TorchFunctionM
 from collections.abc import Callable, Iterator
 from typing import Any
 
-import torch
 from torch import Tensor
 from torch.overrides import TorchFunctionMode
 
@@ -30,9 +29,7 @@ class Watcher(TorchFunctionMode):
 
     def sources(self, tree: Any) -> frozenset[str]:
         """The names that any tensor in ``tree`` was computed from."""
-        with torch._C.DisableTorchFunction():  # noqa: SLF001
-            keys = [_storage(tensor) for tensor in _tensors(tree)]
-        return frozenset().union(*(self.marks.get(key, ()) for key in keys))
+        return frozenset().union(*(self.marks.get(_storage(t), ()) for t in _tensors(tree)))
 
     def mark(self, tree: Any, names: frozenset[str]) -> None:
         for tensor in _tensors(tree):
@@ -71,7 +68,7 @@ def _tensors(tree: Any) -> Iterator[Tensor]:
 
 
 def _storage(tensor: Tensor) -> int:
-    try:
+    try:  # inside `__torch_function__` the mode is off, so this is not watched in turn
         return tensor.untyped_storage().data_ptr()
     except (NotImplementedError, RuntimeError):  # sparse, or inside vmap
         return id(tensor)

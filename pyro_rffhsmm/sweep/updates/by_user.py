@@ -8,6 +8,7 @@ from torch import Tensor
 from pyro_rffhsmm.sweep.chain import Chain
 from pyro_rffhsmm.sweep.likelihood import log_joint
 from pyro_rffhsmm.sweep.statistics import Statistics
+from pyro_rffhsmm.sweep.tracing.program import require_same_form
 from pyro_rffhsmm.sweep.updates.update import Update
 
 
@@ -39,7 +40,9 @@ class ByUser(Update):
 
     def apply(self, chain: Chain, statistics: Statistics, tune: bool) -> None:
         def density(value: Tensor) -> Tensor:
-            return log_joint(chain.program.run({**chain.values, self.site: value}), statistics)
+            run = chain.program.run(chain.values | {self.site: value})
+            require_same_form(self.site, run, chain.current())
+            return log_joint(run, statistics)
 
         old = chain.values[self.site]
         new = self.function(Conditional(old.clone(), dict(chain.values), statistics, density))

@@ -8,10 +8,10 @@ from pyro_rffhsmm.sweep.chain import Chain
 from pyro_rffhsmm.sweep.likelihood import counts_for, scatter
 from pyro_rffhsmm.sweep.statistics import Statistics, gaussian_of
 from pyro_rffhsmm.sweep.tracing.program import Execution
-from pyro_rffhsmm.sweep.updates.update import ClosedForm, Update
+from pyro_rffhsmm.sweep.updates.update import Collapsible, Update
 
 
-class DirichletRows(ClosedForm):
+class DirichletRows(Collapsible):
     method = "conjugate Dirichlet"
 
     def __init__(self, site: str, part: str) -> None:

@@ -34,11 +34,14 @@ def weight_posterior(
     total: Tensor,
     prior_loc: Tensor,
     prior_precision: Tensor,
+    rotate: bool = True,
 ) -> WeightPosterior:
     """Bayesian linear regression from sums at each position.
 
     Shapes: ``features`` (..., G, M); ``precision`` as in :class:`Gaussian`; ``count`` and
     ``total`` (..., C, G, D); the prior's (..., C, M, D).
+
+    :param rotate: whether the blocks may be combinations of channels, where that is cheaper.
     """
 
     def solve(
@@ -58,7 +61,7 @@ def weight_posterior(
     shared = prior_precision.stride(-1) == 0 or (
         not prior_precision.requires_grad and (prior_precision == prior_precision[..., :1]).all()
     )
-    if shared and not precision.requires_grad:  # eigh has no gradient at equal eigenvalues
+    if rotate and shared and not precision.requires_grad:  # eigh has no gradient at equal values
         values, axes = torch.linalg.eigh(precision)  # along these the channels are independent
         matrix = values[..., None, None] * gram[..., None, :, :]
         matrix = matrix + prior_precision[..., 0].diag_embed()[..., None, :, :]

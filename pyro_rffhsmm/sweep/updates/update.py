@@ -22,10 +22,10 @@ class Update(ABC):
         """Move the sites with ``chain.set``. With ``tune``, it may also adapt ``chain.tuning``."""
 
 
-class ClosedForm(Update):
-    """An exact draw of a site on which only the likelihood depends.
+class Collapsible(Update):
+    """An exact draw of a site that other updates can integrate out.
 
-    A closed-form site is in no other site's prior, so the last execution still holds its own.
+    Such a site is in no other site's prior, so the last execution still holds its own.
     """
 
     part: str  # the term of the likelihood that the site enters
@@ -34,9 +34,9 @@ class ClosedForm(Update):
     def draw(self, run: Execution, statistics: Statistics) -> Tensor:
         """The site's next value."""
 
+    @abstractmethod
     def log_evidence(self, run: Execution, statistics: Statistics) -> Tensor:
         """That term times the site's prior, with the site integrated out."""
-        raise NotImplementedError
 
     def apply(self, chain: Chain, statistics: Statistics, tune: bool) -> None:
         chain.set(self.site, self.draw(chain.last(), statistics))

@@ -1,0 +1,129 @@
+"""Before a run: refuse a model whose density, as Pyro has it, is not the sampler's target."""
+
+from collections.abc import Sequence
+from contextlib import suppress
+
+import torch
+from pyro import poutine
+from pyro.poutine.util import site_is_subsample
+from torch import Tensor
+
+from pyro_rffhsmm.distributions import HiddenSemiMarkov
+from pyro_rffhsmm.distributions.families import unwrap
+from pyro_rffhsmm.distributions.frames import Frames
+from pyro_rffhsmm.distributions.hsmm import bind
+from pyro_rffhsmm.distributions.scoring import table_scorer
+from pyro_rffhsmm.ops.posterior import decode
+from pyro_rffhsmm.sweep.chain import Chain
+from pyro_rffhsmm.sweep.likelihood import log_part
+from pyro_rffhsmm.sweep.plan import Plan
+from pyro_rffhsmm.sweep.sampler import Sampler
+from pyro_rffhsmm.sweep.statistics import collect, gaussian_of
+from pyro_rffhsmm.sweep.tracing.program import Execution, Program
+from pyro_rffhsmm.sweep.tracing.recorder import Values
+from pyro_rffhsmm.util.shards import Shards
+
+EXCERPT_SEGMENTS = 2  # of the longest duration: enough to hold a transition
+TOLERANCE_NATS, TOLERANCE_SHARE = 0.05, 1e-4  # of float32 scores added up in two ways
+
+
+def require_pyros_target(sampler: Sampler, chains: Sequence[Chain]) -> None:
+    """Compare the two log joints term by term, at each of these chains' values."""
+    program, hsmm = chains[0].program, chains[0].current().hsmm
+    # Another `log_prob` may differ anywhere, and a model may hold something for every frame.
+    if _has_our_log_prob(hsmm) and hsmm.labels is None:
+        size = program.lengths[:1].clamp(max=EXCERPT_SEGMENTS * hsmm.max_duration)
+        excerpt = Program(program.model, program.data[: int(size)], size)
+        with suppress(IndexError, RuntimeError, ValueError):
+            for chain in chains:
+                _compare(excerpt, chain.values, sampler.plan)
+            return
+    for chain in chains:
+        _compare(program, chain.values, sampler.plan)
+
+
+def _has_our_log_prob(hsmm: HiddenSemiMarkov) -> bool:
+    return getattr(hsmm.log_prob, "__func__", None) is HiddenSemiMarkov.log_prob
+
+
+def _compare(program: Program, values: Values, plan: Plan) -> None:
+    with poutine.trace() as tracer:
+        run = program.run(values)
+    # Given a Gaussian, our own `log_prob` is the sampler's very code, and not worth two passes.
+    is_ours = _has_our_log_prob(run.hsmm) and gaussian_of(run.hsmm) is not None
+    tracer.trace.compute_log_prob(
+        lambda name, site: not site_is_subsample(site) and not (is_ours and site["fn"] is run.hsmm)
+    )
+    for name, site in tracer.trace.nodes.items():
+        if "log_prob_sum" not in site:
+            continue
+        pyros, kind = site["log_prob_sum"], type(unwrap(site["fn"])).__name__
+        if site["fn"] is run.hsmm:
+            if _differ(pyros, _log_likelihood(name, run, plan)):
+                raise ValueError(
+                    f"The site {name!r} ({kind}) has a log_prob that is not that of its initial, "
+                    "transition, duration and emission, and the sampler reads only those. Move the "
+                    "difference into the emission, or into a pyro.factor."
+                )
+        elif _differ(pyros, run.sites[name].log_prob() if name in run.sites else 0 * pyros):
+            raise ValueError(
+                f"Pyro gives the site {name!r} ({kind}) a log density of {float(pyros):.4g}, and "
+                "the sampler another. Check that its value is in its support."
+            )
+
+
+def _log_likelihood(name: str, run: Execution, plan: Plan) -> Tensor:
+    """The filter's, once it is seen to score a segmentation as the updates do."""
+    hsmm, frames = run.hsmm, Frames(run.observed, run.hsmm.labels)
+    (segments,), total = decode(bind([hsmm], frames, hsmm.lengths), best=False)
+    if gaussian_of(hsmm) is None or plan.needs_frames:  # the scores and sums of Gaussians are ours
+        statistics = collect(hsmm, frames, hsmm.lengths, segments, keep_frames=True)
+        slot, index = hsmm.slots(segments, hsmm.lengths), torch.arange(len(frames.value))
+        table = table_scorer(hsmm.emission, Frames(frames.value))(index.to(slot)).dense()[:, 0]
+        in_order = table.transpose(0, 1).flatten(0, 1)[slot, index].double().sum()
+        if _differ(in_order, log_part("emission", hsmm, statistics)):
+            raise ValueError(
+                f"The emission of the site {name!r} ({type(unwrap(hsmm.emission)).__name__}) gives "
+                "a frame a density that depends on the other frames. It must score each alone."
+            )
+    return total.sum()
+
+
+def _differ(first: Tensor, second: Tensor) -> bool:
+    return not torch.isclose(first.double(), second.double(), TOLERANCE_SHARE, TOLERANCE_NATS)
+
+
+def require_shardable(plan: Plan, run: Execution) -> None:
+    if gaussian_of(run.hsmm) is None or plan.needs_frames:
+        raise ValueError(
+            f"A {type(run.hsmm.emission).__name__} emission that is not always Gaussian cannot be "
+            "sharded: its updates need the frames themselves. Use LinearGaussian, or one process."
+        )
+    if plan.reads_data:
+        raise ValueError(
+            f"This model cannot be sharded: {plan.reads_data[0]!r} is computed from the data, "
+            "which differs between ranks. Compute it beforehand, or use one process."
+        )
+
+
+def require_one_model(chain: Chain, shards: Shards) -> None:
+    """At the same values every rank's model must be the same. The chain has been shared."""
+    run = chain.current()
+    gaussian = gaussian_of(run.hsmm)
+    assert gaussian is not None
+    terms = {name: site.log_prob() for name, site in run.sites.items()}
+    terms |= run.hsmm.log_tables()._asdict()
+    terms["emission"] = torch.cat([gaussian.loc.flatten(), gaussian.precision.flatten()])
+    ranks = shards.gather(terms)
+    for name, first in ranks[0].items():
+        others = [own.get(name) for own in ranks]
+        if not all(
+            other is not None
+            and other.shape == first.shape
+            and torch.allclose(other, first, TOLERANCE_SHARE, TOLERANCE_SHARE)
+            for other in others
+        ):
+            raise ValueError(
+                f"At the same site values, {name!r} differs between ranks. Build the model alike "
+                "on each: seed whatever is random, or register a network with pyro.module."
+            )

@@ -1,0 +1,59 @@
+"""Gibbs updates of discrete sites, by trying every value."""
+
+import math
+
+import pyro.distributions as dist
+import torch
+from torch import Tensor
+from torch.distributions import Distribution
+
+from pyro_rffhsmm.distributions.families import unwrap
+from pyro_rffhsmm.sweep.chain import Chain
+from pyro_rffhsmm.sweep.statistics import Statistics
+from pyro_rffhsmm.sweep.tracing.program import require_same_form
+from pyro_rffhsmm.sweep.updates.target import Targeted
+
+MOST_VALUES = 128  # that one update tries in a sweep; each runs the model
+
+
+def possible_values(prior: Distribution) -> Tensor | None:
+    """Those of one element of the site, if they are few enough to try; (values, *event)."""
+    base = unwrap(prior)
+    try:
+        values = base.enumerate_support(expand=False) if base.has_enumerate_support else None
+    except NotImplementedError:  # the elements have different supports
+        return None
+    if values is None or len(values) > MOST_VALUES:
+        return None
+    return values.reshape(len(values), *base.event_shape)
+
+
+class Enumeration(Targeted):
+    """Each element in turn, given the others. Of a large site, a random few in each sweep."""
+
+    name = "enumeration"
+
+    def apply(self, chain: Chain, statistics: Statistics, tune: bool) -> None:
+        run, old = chain.current(), chain.values[self.site]
+        options = possible_values(run.sites[self.site].fn)
+        assert options is not None
+        elements, density = old.reshape(-1, *options.shape[1:]), self.target(run, statistics)
+        for index in torch.randperm(len(elements))[: MOST_VALUES // len(options)]:
+            trials = elements.expand(len(options), *elements.shape).clone()
+            trials[:, index] = options
+            found = [
+                density if torch.equal(trial, elements) else self._at(trial, chain, statistics)
+                for trial in trials
+            ]
+            densities = torch.stack(found).nan_to_num(nan=-math.inf, neginf=-math.inf)
+            if (densities > -math.inf).any():  # a made-up segmentation may leave nothing possible
+                choice = dist.Categorical(logits=densities).sample()
+                elements, density = trials[choice], densities[choice]
+        chain.set(self.site, elements)
+        chain.current()
+
+    def _at(self, elements: Tensor, chain: Chain, statistics: Statistics) -> Tensor:
+        value = elements.view_as(chain.values[self.site])
+        run = chain.program.run(chain.values | {self.site: value})
+        require_same_form(self.site, run, chain.current())
+        return self.target(run, statistics)
