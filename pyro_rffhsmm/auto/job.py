@@ -22,8 +22,9 @@ from pyro_rffhsmm.util.shards import Shards
 
 CANDIDATES = (SHAPES, RHYTHMS)
 MOST_CLASSES = 30  # when their number is inferred; more than a person would name
-KEEP_ALL = Search(price=-10.0, realign=False)  # no join pays: a class is worth all of them, tenfold
-COUNTING = Search(rounds=4, realign=False)  # the count settles sooner than the classes do
+SEARCH = Search(realign=False, spare_chains=0)  # only the best of several chains is used
+KEEP_ALL = SEARCH._replace(price=-10.0)  # no join pays: a class is worth all of them, tenfold
+COUNTING = SEARCH._replace(rounds=4)  # the count settles sooner than the classes do
 COUNTING_CHAINS = 2
 
 

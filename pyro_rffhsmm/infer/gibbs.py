@@ -257,6 +257,10 @@ class BlockedGibbs:
     ) -> tuple[State, bool]:
         """The start that the search finds, and whether it was interrupted."""
         scout = self._search.scout(sampler, chains[0].current())
+        if not given:
+            chains = chains + starting_chains(
+                chains[0].program, sampler.plan, self._search.spare_chains, {}
+            )
         best, interrupted = None, False
         try:
             first = scout.start_from(chains) if given else random_start(scout, chains)
@@ -268,7 +272,11 @@ class BlockedGibbs:
                 raise
             interrupted = True
         assert best is not None
-        return sampler.start_from(sampler.share(best.chains)), interrupted
+        chains = best.chains
+        if len(chains) > self.num_chains:
+            ranked = scout.start_from(chains).log_likelihood.argsort(descending=True)
+            chains = [chains[index] for index in ranked[: self.num_chains]]
+        return sampler.start_from(sampler.share(chains)), interrupted
 
     def _sweep(
         self,

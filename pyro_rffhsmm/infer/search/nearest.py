@@ -20,6 +20,7 @@ from pyro_rffhsmm.sweep.updates.conjugate import GammaPrecision, WishartPrecisio
 from pyro_rffhsmm.sweep.updates.weights import prior_moments
 
 WEAK = 3.0  # frames' worth of belief in the noise level, where the model states none
+FIRM = 100.0  # for other emissions, whose spread follows their mean and must not form classes
 FAINT_DIRECTION = 0.01  # of the noise variance; a template's fainter ones need 100 segments to show
 BENDS = 6  # lengthscales in a template, where the model states no features
 TINY_VARIANCE = 1e-12  # in place of zero
@@ -51,9 +52,11 @@ def nearest_conjugate(run: Execution, plan: Plan, frames: Frames, label: Tensor)
 
     if noise := _stated_noise(run, plan, frames.num_channels):
         return Evidence(mean, basis, *noise)
-    if gaussian is not None and gaussian.full:
+    if gaussian is None:
+        return Evidence(mean, basis, FIRM * variance, FIRM)
+    if gaussian.full:
         return Evidence(mean, basis, WEAK * variance.diag(), WEAK + len(spread))
-    if gaussian is not None and stated is not None:
+    if stated is not None:
         return Evidence(mean, basis, variance, math.inf)
     return Evidence(mean, basis, WEAK * variance, WEAK)
 

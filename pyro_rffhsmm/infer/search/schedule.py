@@ -21,7 +21,7 @@ from pyro_rffhsmm.infer.search.realigning import realign
 from pyro_rffhsmm.ops.segments import Segments
 from pyro_rffhsmm.sweep.likelihood import log_part
 from pyro_rffhsmm.sweep.sampler import Sampler, State
-from pyro_rffhsmm.sweep.statistics import count_segments
+from pyro_rffhsmm.sweep.statistics import count_segments, gaussian_of
 from pyro_rffhsmm.sweep.tracing.program import Execution
 from pyro_rffhsmm.sweep.updates.conjugate import DirichletRows, dirichlet_evidence
 from pyro_rffhsmm.util.matching import match_classes
@@ -42,6 +42,8 @@ class Search(NamedTuple):
         only look alike after they have been joined and swept; a wrong join is split again.
     :ivar smooth: search on smoothed frames, so that classes form by course and not by jitter.
     :ivar shifts: how far to try moving all boundaries together, in typical durations.
+    :ivar spare_chains: so many more chains search than will go on. A lone chain in a poor mode
+        could not know it.
     :ivar realign: whether also to try moving the starts of one class alone.
     """
 
@@ -55,6 +57,7 @@ class Search(NamedTuple):
     smooth: bool = False
     shifts: tuple[float, ...] = (0.05, 0.1, 0.2)
     realign: bool = True
+    spare_chains: int = 1
 
     @property
     def num_steps(self) -> int:
@@ -73,7 +76,7 @@ class Search(NamedTuple):
 
     def steps(self, sampler: Sampler, state: State) -> Iterator[State]:
         """After each sweep, the best state so far of each chain."""
-        plain = sampler
+        plain, is_gaussian = sampler, gaussian_of(state.chains[0].current().hsmm) is not None
         if self.smooth:
             sampler = replace(plain, frames=_smoothed(plain.frames))
         first_power = self.first_power / _stiffness(sampler, state)
@@ -93,7 +96,10 @@ class Search(NamedTuple):
             for _ in range(self.sweeps_per_round):
                 state = sampler.sweep(state, tune=True, power=self.last_power, made_up=True)
                 yield best
-            best = self._better(sampler, best, state)
+            if is_gaussian:
+                best = self._better(sampler, best, state)
+            else:  # the stand-in is too unlike the model to judge, and may only propose
+                state = best = _likelier(best, state)
         if self.smooth:  # the noise has been learnt too narrow
             best = plain.sweep(best, tune=True, power=self.last_power, made_up=True)
         yield best
@@ -150,6 +156,17 @@ class Search(NamedTuple):
             return float(total)
         explained = _explained(evidence, rows, of_classes)
         return float(total) - self.price * explained * len(segments.label.unique())
+
+
+def _likelier(old: State, new: State) -> State:
+    """Chain by chain, the state of higher likelihood."""
+    wins = (new.log_likelihood > old.log_likelihood).tolist()
+    states = [new if won else old for won in wins]
+    return State(
+        [state.chains[index] for index, state in enumerate(states)],
+        [state.segments[index] for index, state in enumerate(states)],
+        new.log_likelihood.maximum(old.log_likelihood),
+    )
 
 
 def _smoothed(frames: Frames) -> Frames:

@@ -6,6 +6,8 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+STEADYING = 1e-12  # of the diagonal: features are nearly collinear, and a prior may be all but flat
+
 
 class WeightPosterior(NamedTuple):
     """Independent Gaussian blocks of S weights each; ``unpack`` arranges them as (..., M, D)."""
@@ -47,7 +49,7 @@ def weight_posterior(
     def solve(
         matrix: Tensor, vector: Tensor, unpack: Callable[[Tensor], Tensor]
     ) -> WeightPosterior:
-        root = torch.linalg.cholesky(matrix)
+        root = torch.linalg.cholesky(matrix + (STEADYING * matrix.diagonal(0, -2, -1)).diag_embed())
         return WeightPosterior(torch.cholesky_solve(vector[..., None], root), root, unpack)
 
     pull = prior_precision * prior_loc
