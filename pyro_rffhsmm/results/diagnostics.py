@@ -52,7 +52,7 @@ def diagnose(latent: Values, trace: Tensor, record: SamplingRecord) -> pd.DataFr
 
 
 def _examine(draws: Tensor, may_rest: bool) -> dict[str, Any]:
-    """Split R-hat and effective sample size, on ranks so that heavy tails do not matter."""
+    """One row of the table, from draws (chain, draw, ...)."""
     size = draws.shape[2:].numel()
     row = {
         "size": size,
@@ -70,7 +70,10 @@ def _examine(draws: Tensor, may_rest: bool) -> dict[str, Any]:
     if not halves.size(2):
         return row | {"converged": may_rest or not size}
     scores = _normal_scores(halves)
-    r_hat = gelman_rubin(scores).nan_to_num(nan=math.inf, posinf=math.inf)
+    # Ranks see past heavy tails, but cannot show how far apart two modes lie.
+    r_hat = (
+        gelman_rubin(scores).fmax(gelman_rubin(halves)).nan_to_num(nan=math.inf, posinf=math.inf)
+    )
     ess = _effective_draws(scores)
     agree = r_hat.median() <= _highest_r_hat(len(halves), half, 1)
     agree &= r_hat.max() <= _highest_r_hat(len(halves), half, len(r_hat))

@@ -1,9 +1,10 @@
-"""Move the starts of one class's segments together.
+"""Move the starts of one class's segments together, or their ends.
 
 A class that starts a few frames late leaves its beginning to the tails of the classes before it.
 No single boundary can undo that, as the templates have learnt it.
 """
 
+import itertools
 import math
 from collections.abc import Callable
 from functools import partial
@@ -33,12 +34,16 @@ def realign(
     for _ in range(MOST_MOVES):
         rows = summarise(segments)
         pooled = pool(rows, segments.label, size)
-        changes = (_changes(summarise, segments, lengths, rows, step, size) for step in steps)
+        # Each boundary goes with the class after it; or, if templates stretch, the class before.
+        owners = [segments.label, segments.label.roll(1)][: 2 if run.hsmm.stretch else 1]
+        tries = list(itertools.product(owners, steps))
+        changes = (_changes(summarise, segments, lengths, rows, *pair, size) for pair in tries)
         gains = torch.stack([evidence(pooled + change).sum(1) for change in changes])
-        step, label = divmod(int(gains.argmax()), size)
+        best, label = divmod(int(gains.argmax()), size)
         if gains.max() <= evidence(pooled).sum() + 1:
             break
-        moves = steps[step] * (segments.label == label)
+        owner, step = tries[best]
+        moves = step * (owner == label)
         segments = shift_boundaries(segments, lengths, moves, run.hsmm.timing)
     return segments
 
@@ -48,19 +53,23 @@ def _changes(
     segments: Segments,
     lengths: Tensor,
     rows: Tensor,
+    owner: Tensor,
     step: int,
     size: int,
 ) -> Tensor:
-    """For each class whose starts might move, how every class's sums would change; (C, C, row)."""
-    label, following = segments.label, segments.label.roll(-1)
+    """For each class whose boundaries move, how every class's sums change; (C, C, row).
+
+    :param owner: the class with which each segment's start moves.
+    """
+    label, following = segments.label, owner.roll(-1)
     start = step * can_move(segments, lengths, step)
     end = (start * (segments.start > 0)).roll(-1)
-    # If its own class moves, a segment's start does, and its end if the next is of that class too.
+    # A segment changes with its start's owner, and with its end's if that is another.
     own = segments._replace(
         start=segments.start + start,
-        duration=segments.duration - start + end * (following == label),
+        duration=segments.duration - start + end * (following == owner),
     )
-    before = segments._replace(duration=segments.duration + end * (following != label))
-    change = pool(summarise(own) - rows, label * size + label, size**2)
+    before = segments._replace(duration=segments.duration + end * (following != owner))
+    change = pool(summarise(own) - rows, owner * size + label, size**2)
     change += pool(summarise(before) - rows, following * size + label, size**2)
     return change.unflatten(0, (size, size))

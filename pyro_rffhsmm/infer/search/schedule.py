@@ -44,7 +44,7 @@ class Search(NamedTuple):
     :ivar shifts: how far to try moving all boundaries together, in typical durations.
     :ivar spare_chains: so many more chains search than will go on. A lone chain in a poor mode
         could not know it.
-    :ivar realign: whether also to try moving the starts of one class alone.
+    :ivar realign: whether also to try moving the boundaries of one class alone.
     """
 
     annealing_sweeps: int = 8
@@ -116,7 +116,12 @@ class Search(NamedTuple):
         moved = merge_classes(evidence, rows, halves, size, price)
         moved = _keep_numbers(sampler, segments, moved, frame_counts(rows), size)
         segments = segments._replace(label=moved)
+        return self._shift(sampler, evidence, run, segments)
 
+    def _shift(
+        self, sampler: Sampler, evidence: Evidence, run: Execution, segments: Segments
+    ) -> Segments:
+        """Try moving all boundaries together, and then those of single classes."""
         typical = float(segments.duration.median())
         later = sorted({math.ceil(typical * share) for share in self.shifts})
         steps = [0, *later, *(-step for step in reversed(later))]
