@@ -16,7 +16,7 @@ from pyro_rffhsmm import BlockedGibbs, HiddenSemiMarkov, RandomFourierFeatures
 
 CLASSES, CHANNELS, LENGTHS = 2, 2, [200] * 4
 FEATURES = RandomFourierFeatures(20, 4.0)(torch.arange(30.0))
-NUTS_WARMUP = NUTS_DRAWS = 75
+NUTS_WARMUP, NUTS_DRAWS, NUTS_DEPTH = 12, 30, 7  # each of its draws takes seconds
 EMISSIONS = {
     "Poisson": lambda template: dist.Poisson((1 + template).exp()),
     "Bernoulli": lambda template: dist.Bernoulli(logits=3 * template),
@@ -58,11 +58,18 @@ def measure(name: str) -> None:
     ours = BlockedGibbs(model, progress=False).run(data.split(LENGTHS)).samples["weights"]
     our_time = time.perf_counter() - began
 
-    # NUTS cannot find the segmentation by itself, so it is given our last draw for nothing.
-    kernel = NUTS(model, init_strategy=init_to_value(values={"weights": ours[0, -1]}))
-    mcmc, began = MCMC(kernel, NUTS_DRAWS, NUTS_WARMUP, disable_progbar=True), time.perf_counter()
+    # NUTS starts at our last draw, with the weights' own scale, and its warm-up is not counted.
+    start, clock = init_to_value(values={"weights": ours[0, -1]}), []
+    kernel = NUTS(model, init_strategy=start, adapt_mass_matrix=False, max_tree_depth=NUTS_DEPTH)
+    mcmc = MCMC(
+        kernel,
+        NUTS_DRAWS,
+        NUTS_WARMUP,
+        disable_progbar=True,
+        hook_fn=lambda *_: clock.append(time.perf_counter()),
+    )
     mcmc.run(data, LENGTHS)
-    nuts_time = time.perf_counter() - began
+    nuts_time = clock[-1] - clock[-1 - NUTS_DRAWS]
     nuts = mcmc.get_samples(group_by_chain=True)["weights"]
 
     our_rate, nuts_rate = effective(ours) / our_time, effective(nuts) / nuts_time

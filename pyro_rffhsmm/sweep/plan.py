@@ -12,13 +12,14 @@ from pyro_rffhsmm.distributions.families import base_constraint, is_family, unwr
 from pyro_rffhsmm.sweep.chain import Chain
 from pyro_rffhsmm.sweep.likelihood import PARTS
 from pyro_rffhsmm.sweep.tracing.dependence import DATA, Dependence, find_dependence
+from pyro_rffhsmm.sweep.tracing.enumerating import MOST_VALUES, possible_values
 from pyro_rffhsmm.sweep.tracing.program import Execution, Program
 from pyro_rffhsmm.sweep.tracing.recorder import Values
 from pyro_rffhsmm.sweep.tracing.transforms import has_continuous_prior
 from pyro_rffhsmm.sweep.updates.by_user import ByUser, UserUpdate
 from pyro_rffhsmm.sweep.updates.components import is_normal_mixture
 from pyro_rffhsmm.sweep.updates.conjugate import DirichletRows, GammaPrecision, WishartPrecision
-from pyro_rffhsmm.sweep.updates.discrete import MOST_VALUES, Enumeration, possible_values
+from pyro_rffhsmm.sweep.updates.discrete import Enumeration
 from pyro_rffhsmm.sweep.updates.hamiltonian.block_metric import find_blocks
 from pyro_rffhsmm.sweep.updates.hamiltonian.coordinates import Coordinates
 from pyro_rffhsmm.sweep.updates.hamiltonian.curvature import find_reach
@@ -138,7 +139,7 @@ def _special_update(name: str, found: Dependence) -> Update | str:
     users += [part for part, sources in found.parts.items() if name in sources and part not in own]
     if users:
         return f"it also feeds {users[0]}"
-    if not site.plain:
+    if not site.always_plain:
         return "it is scaled or masked"
     if role in ("initial", "transition") and is_family(prior, "Dirichlet"):
         return DirichletRows(name, role)
@@ -214,4 +215,4 @@ def _has_mixture_prior(name: str, moving: list[str], found: Dependence) -> bool:
     site = found.run.sites[name]
     steady = (found.sites[name] | found.escaped).isdisjoint(set(moving) - {name})
     is_mixture = is_normal_mixture(unwrap(site.fn)) and not is_family(site.fn, "Normal")
-    return is_mixture and site.plain and steady
+    return is_mixture and site.always_plain and steady

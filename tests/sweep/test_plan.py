@@ -229,6 +229,55 @@ def test_a_discrete_choice_of_emission():
     assert_mean(draws, (log_joint(1.0) - log_joint(0.0)).sigmoid())
 
 
+@pytest.mark.parametrize("seed", range(3))
+def test_a_site_that_bounds_a_slice(seed):
+    def model(data, lengths):
+        count, scale = (
+            pyro.sample("count", dist.Categorical(torch.ones(2))),
+            torch.full((2, 1), 0.01),
+        )
+        scale[: 2 * count] = 3.0
+        observe(data, lengths, LinearGaussian(features(), draw_weights(scale), 1.0))
+
+    draws = BlockedGibbs(model, seed=seed).run(DATA + 6, 18).samples["count"]
+    assert draws.all()  # weights near zero would miss every frame by six deviations
+
+
+def scaled_by(prior, act):
+    def model(data, lengths):
+        scale = act(pyro.sample("local", prior.expand([2, 2, 2]).to_event(3)))
+        observe(data, lengths, LinearGaussian(features(), draw_weights(scale), 1.0))
+
+    return model
+
+
+def test_elements_are_redrawn_only_where_that_is_right():
+    prior = dist.Uniform(0.5, 1.0)
+    assert "redrawn" in method(scaled_by(prior, lambda x: 1e-5 * x), "local")
+    assert "redrawn" not in method(scaled_by(prior, lambda x: 1e-5 * x.cumprod(1)), "local")
+    assert "redrawn" not in method(scaled_by(prior.mask(False), lambda x: x), "local")
+
+
+def test_a_mask_that_a_site_may_change():
+    def model(data, lengths):
+        with poutine.mask(mask=pyro.sample("on", dist.Bernoulli(0.999)).bool()):
+            variants.draw_transition()
+            weights = draw_weights()
+        observe(data, lengths, LinearGaussian(features(), weights, 1.0))
+
+    assert "Hamiltonian" in method(model, "weights")
+
+
+def test_a_pole_of_a_prior_does_not_freeze_the_chain():
+    def model(data, lengths):
+        pyro.sample("share", dist.Beta(1.0, 0.1))
+        pyro.sample("other", dist.Normal(0.0, 1.0))
+        variants.paper()(data, lengths)
+
+    samples = BlockedGibbs(model, 2).run(DATA, 40, search=False).samples
+    assert samples["share"].max() < 1 and (samples["other"].std(1) > 0).all()
+
+
 def with_level(data, lengths, prior=None):
     level = pyro.sample("level", prior or dist.Normal(0.0, 1.0))
     observe(data, lengths, dist.Normal(level.expand(1, 4, 2), 1.0).to_event(1))

@@ -37,7 +37,9 @@ def realign(
         # Each boundary goes with the class after it; or, if templates stretch, the class before.
         owners = [segments.label, segments.label.roll(1)][: 2 if run.hsmm.stretch else 1]
         tries = list(itertools.product(owners, steps))
-        changes = (_changes(summarise, segments, lengths, rows, *pair, size) for pair in tries)
+        changes = (
+            _changes(summarise, segments, lengths, rows, owner, step, size) for owner, step in tries
+        )
         gains = torch.stack([evidence(pooled + change).sum(1) for change in changes])
         best, label = divmod(int(gains.argmax()), size)
         if gains.max() <= evidence(pooled).sum() + 1:

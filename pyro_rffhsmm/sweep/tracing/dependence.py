@@ -12,11 +12,12 @@ from torch import Tensor
 
 from pyro_rffhsmm.distributions import LinearGaussian
 from pyro_rffhsmm.distributions.families import unwrap
+from pyro_rffhsmm.sweep.tracing.enumerating import another_value
 from pyro_rffhsmm.sweep.tracing.program import Execution, Program
 from pyro_rffhsmm.sweep.tracing.recorder import Values
 from pyro_rffhsmm.sweep.tracing.typical import starting_point
 from pyro_rffhsmm.sweep.tracing.watcher import Watcher
-from pyro_rffhsmm.util.isolation import validation
+from pyro_rffhsmm.util.isolation import isolated, validation
 
 DATA = "<data>"
 Term = tuple[str, str]  # "site" or "part", and its name
@@ -55,11 +56,13 @@ def find_dependence(program: Program, values: Mapping[str, Tensor]) -> Dependenc
             compute = _terms(program.run(copies | new))
             return [term for term in terms if _differ(results[term], compute[term]())]
 
-        other = starting_point(program, drawn=values).latent()
+        with isolated(int(torch.randint(2**31, ()))):  # `values` may come from this very state
+            other = starting_point(program, drawn=values).latent()
         hidden, steady = [], set()
         for name in values.keys() & run.sites.keys():  # compiled code hides its ops
             unsuspected = [term for term in sources if name not in sources[term]]
-            differing = changed({name: other[name]}, unsuspected)
+            value = another_value(run.sites[name].fn, values[name], other[name])
+            differing = changed({name: value}, unsuspected)
             hidden += [(term, name) for term in differing]
             steady |= set(unsuspected) - set(differing)
         if (hidden or sources.keys() - steady) and (unsteady := changed({}, sources)):

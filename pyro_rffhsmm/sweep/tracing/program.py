@@ -11,7 +11,7 @@ from torch import Tensor
 from torch.distributions import constraints
 
 from pyro_rffhsmm.distributions import HiddenSemiMarkov
-from pyro_rffhsmm.distributions.families import base_constraint
+from pyro_rffhsmm.distributions.families import base_constraint, unwrap
 from pyro_rffhsmm.sweep.tracing.recorder import Recorder, Values, in_some_runs_only
 
 Model = Callable[[Tensor, Tensor], Any]
@@ -36,6 +36,14 @@ class Site(NamedTuple):
         """Whether the site's density counts exactly once."""
         unmasked = self.mask is None or bool(torch.as_tensor(self.mask).all())
         return unmasked and not isinstance(self.scale, Tensor) and self.scale == 1
+
+    @property
+    def always_plain(self) -> bool:
+        """At other values too: a tensor in a mask may come from a site."""
+        masked = isinstance(self.mask, Tensor) or isinstance(
+            unwrap(self.fn), dist.MaskedDistribution
+        )
+        return self.plain and not masked
 
     def log_prob(self) -> Tensor:
         """The site's term of the log joint; log zero outside its support."""

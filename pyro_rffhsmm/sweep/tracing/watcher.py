@@ -62,6 +62,8 @@ class Watcher(TorchFunctionMode):
 def _tensors(tree: Any) -> Iterator[Tensor]:
     if isinstance(tree, Tensor):
         yield tree
+    elif isinstance(tree, slice):
+        yield from _tensors((tree.start, tree.stop, tree.step))
     elif isinstance(tree, list | tuple | dict):
         for item in tree.values() if isinstance(tree, dict) else tree:
             yield from _tensors(item)

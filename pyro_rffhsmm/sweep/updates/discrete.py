@@ -5,27 +5,12 @@ import math
 import pyro.distributions as dist
 import torch
 from torch import Tensor
-from torch.distributions import Distribution
 
-from pyro_rffhsmm.distributions.families import unwrap
 from pyro_rffhsmm.sweep.chain import Chain
 from pyro_rffhsmm.sweep.statistics import Statistics
+from pyro_rffhsmm.sweep.tracing.enumerating import MOST_VALUES, possible_values
 from pyro_rffhsmm.sweep.tracing.program import require_same_form
 from pyro_rffhsmm.sweep.updates.target import Targeted
-
-MOST_VALUES = 128  # that one update tries in a sweep; each runs the model
-
-
-def possible_values(prior: Distribution) -> Tensor | None:
-    """Those of one element of the site, if they are few enough to try; (values, *event)."""
-    base = unwrap(prior)
-    try:
-        values = base.enumerate_support(expand=False) if base.has_enumerate_support else None
-    except NotImplementedError:  # the elements have different supports
-        return None
-    if values is None or len(values) > MOST_VALUES:
-        return None
-    return values.reshape(len(values), *base.event_shape)
 
 
 class Enumeration(Targeted):

@@ -15,6 +15,7 @@ from pyro_rffhsmm.sweep.updates.target import Target, Targeted
 from pyro_rffhsmm.sweep.updates.weights import NormalWeights, weight_conditional
 
 NUM_RIVALS = 7  # options from the prior, among which and its present one each weight chooses
+ROUNDED = 1e-5  # priors that differ by a smaller share of their spread differ by rounding
 MOST_RESELECTED = 32  # weights of a block, in a sweep; they go one after another
 
 
@@ -69,7 +70,7 @@ class LocalPriors(Targeted):
             return False
         own, value = chain.current().sites[site], chain.values[site]
         if (
-            not own.plain
+            not own.always_plain
             or unwrap(own.fn).event_shape
             or value.shape != chain.values[weights[0]].shape
         ):
@@ -110,4 +111,5 @@ def _priors_at(chain: Chain, site: str, weights: str, values: Tensor) -> Compone
 
 
 def _same_priors(first: Components, second: Components) -> bool:
-    return all(map(torch.allclose, first, second))
+    near = (first.loc - second.loc).abs() <= ROUNDED * first.variance.sqrt()
+    return bool(near.all()) and torch.allclose(first.variance, second.variance, ROUNDED, atol=0)

@@ -14,7 +14,7 @@ from pyro_rffhsmm.sweep.tracing.recorder import Values
 from pyro_rffhsmm.sweep.tracing.transforms import unconstrain
 from pyro_rffhsmm.sweep.updates.target import Target
 
-EDGE = 30.0  # stands for an infinite unconstrained value; float32 rounds to the edge well before
+EDGE = 15.0  # stands for an infinite unconstrained value; float32 can just tell it from the edge
 
 
 class Point(NamedTuple):

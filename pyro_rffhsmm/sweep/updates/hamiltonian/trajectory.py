@@ -93,6 +93,8 @@ def _leapfrog(
         if not position.isfinite().all():
             return path, math.nan
         point = evaluate(position)
+        if point.log_density == math.inf:  # rounded onto an edge where the prior has a pole
+            return path, math.inf
         force = metric.force(point.gradient)
         momentum = momentum + 0.5 * step * force
         error = float(0.5 * momentum.square().sum() - point.log_density - energy)
