@@ -26,9 +26,7 @@ def case(request, censored):
     return hsmm, value, leaves, [posterior(hsmm, x) for x in value.split(hsmm.lengths.tolist())]
 
 
-def test_log_prob_and_its_gradient(case):
-    hsmm, value, leaves, exact = case
-    expected = sum(weights.logsumexp(0) for _, weights in exact)
+def assert_log_prob_and_gradient(hsmm, value, leaves, expected):
     actual = hsmm.log_prob(value)
     torch.testing.assert_close(actual, expected)
     with torch.no_grad():
@@ -37,6 +35,12 @@ def test_log_prob_and_its_gradient(case):
         torch.autograd.grad(actual, leaves, retain_graph=True),
         torch.autograd.grad(expected, leaves),
     )
+
+
+def test_log_prob_and_its_gradient(case):
+    hsmm, value, leaves, exact = case
+    expected = sum(weights.logsumexp(0) for _, weights in exact)
+    assert_log_prob_and_gradient(hsmm, value, leaves, expected)
 
 
 def test_marginals_and_viterbi(case):
@@ -127,14 +131,7 @@ def test_missing_values_and_known_labels(noise, positions, censored):
 
     expected = posterior(hsmm, value, marginal, labels.tolist())[1].logsumexp(0)
     value = value.masked_fill(~seen, torch.nan)
-    actual = hsmm.log_prob(value)
-    torch.testing.assert_close(actual, expected)
-    with torch.no_grad():
-        torch.testing.assert_close(hsmm.log_prob(value), expected)
-    torch.testing.assert_close(
-        torch.autograd.grad(actual, leaves, retain_graph=True),
-        torch.autograd.grad(expected, leaves),
-    )
+    assert_log_prob_and_gradient(hsmm, value, leaves, expected)
 
 
 @pytest.mark.parametrize("zeros", [False, True])
