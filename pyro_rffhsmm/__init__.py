@@ -9,7 +9,7 @@ if TYPE_CHECKING:
     from .auto import segment
     from .distributions import HiddenSemiMarkov, LinearGaussian
     from .files import read
-    from .infer import BlockedGibbs
+    from .infer import BlockedGibbs, adapt
     from .models import (
         RFFHSMM,
         ExactFeatures,
@@ -30,6 +30,7 @@ __all__ = [
     "MotionModel",
     "RandomFourierFeatures",
     "Result",
+    "adapt",
     "hierarchical_transitions",
     "load",
     "read",

@@ -8,7 +8,11 @@ from pyro.ops.stats import effective_sample_size
 from scipy.stats import chi2
 
 from pyro_rffhsmm import HiddenSemiMarkov, LinearGaussian
+from pyro_rffhsmm.distributions.frames import Frames
+from pyro_rffhsmm.distributions.hsmm import bind
 
+EVERYTHING = ("groups", "lags", "inputs", "covariates")
+RAGGED = {"bounds": (2, 3), "lengths": [6, 2, 4]}
 CASES = {
     "plain": {"bounds": (2, 3), "lengths": [7, 2, 5]},
     "shortest is one": {"bounds": (1, 3), "lengths": [4, 1, 3]},
@@ -18,30 +22,54 @@ CASES = {
     "stretch": {"bounds": (2, 4), "lengths": [6, 3], "positions": 5},
     "full noise": {"bounds": (2, 3), "lengths": [6, 3], "noise": "full"},
     "student": {"bounds": (2, 3), "lengths": [6, 3], "noise": "student"},
+    **{name: RAGGED | {"effects": [name]} for name in EVERYTHING},
+    "student groups": RAGGED | {"effects": ["groups", "covariates"], "noise": "student"},
+    "shared regression": RAGGED | {"effects": ["lags", "inputs", "shared"], "noise": "full"},
+    "everything": RAGGED | {"effects": EVERYTHING, "zeros": True, "classes": 3},
+    "everything, stretched": RAGGED | {"effects": EVERYTHING, "noise": "full", "positions": 4},
 }
 
 
-def build(bounds, lengths, censored, classes=2, zeros=False, positions=None, noise="", **more):
-    leaves = {
-        "initial": torch.randn(classes),
-        "transition": torch.randn(classes, classes),
-        "rate": torch.rand(classes) + 2,
-        "weights": torch.randn(classes, 3, 2) * 0.3,
-        "root": torch.randn(classes, 2, 2) * 0.4,
-    }
-    initial, transition, rate, weights, root = (t.requires_grad_() for t in leaves.values())
-    transition = transition.exp() * (1 - zeros * torch.eye(classes))
-    features = torch.randn(positions or bounds[1], 3)
+def build(
+    bounds, lengths, censored, classes=2, zeros=False, positions=None, noise="", effects=(), **more
+):
+    """A distribution, data, and the tensors behind its parameters.
+
+    :param effects: any of ``EVERYTHING``; "shared" gives all classes the same lags and inputs.
+    """
+    leaves, size = [], sum(lengths)
+    groups = (3,) if "groups" in effects else ()
+    own = (*groups, 1 if "shared" in effects else classes)
+
+    def leaf(*shape, scale=1.0):
+        leaves.append((scale * torch.randn(shape)).requires_grad_())
+        return leaves[-1]
+
+    initial = leaf(*groups, classes).softmax(-1)
+    transition = leaf(*groups, classes, classes).exp() * (1 - zeros * torch.eye(classes))
+    rate = leaf(*groups, classes).sigmoid() + 2
+    weights, root = leaf(*groups, classes, 3, 2, scale=0.3), leaf(*groups, classes, 2, 2, scale=0.4)
+    features, regression = torch.randn(positions or bounds[1], 3), {}
+    if "lags" in effects:
+        regression["lag_weights"] = leaf(*own, 2, 2, 2, scale=0.3)
+    if "inputs" in effects:
+        regression |= {"inputs": torch.randn(size, 3), "input_weights": leaf(*own, 3, 2, scale=0.3)}
+    if "covariates" in effects:
+        more |= {"transition_inputs": torch.randn(size, 2)}
+        more |= {"transition_weights": leaf(*groups, 2, classes)}
+    if groups:
+        more["groups"] = [2, 0, 2, 1][: len(lengths)]
     matrix = root @ root.mT + torch.eye(2)
     if noise == "student":
-        emission = dist.StudentT(4.0, features @ weights, matrix[:, :1] ** 2 + 0.5).to_event(1)
+        scale = matrix[..., :1, :] ** 2 + 0.5
+        emission = dist.StudentT(4.0, features @ weights, scale).to_event(1)
     elif noise == "full":
-        emission = LinearGaussian(features, weights, precision_matrix=matrix)
+        emission = LinearGaussian(features, weights, precision_matrix=matrix, **regression)
     else:
-        emission = LinearGaussian(features, weights, matrix.diagonal(0, 1, 2))
+        emission = LinearGaussian(features, weights, matrix.diagonal(0, -2, -1), **regression)
     hsmm = HiddenSemiMarkov(
-        initial.softmax(0),
-        transition / transition.sum(1, keepdim=True),
+        initial,
+        transition / transition.sum(-1, keepdim=True),
         dist.Poisson(rate),
         emission,
         min_duration=bounds[0],
@@ -51,7 +79,13 @@ def build(bounds, lengths, censored, classes=2, zeros=False, positions=None, noi
         stretch=positions is not None,
         **more,
     )
-    return hsmm, torch.randn(sum(lengths), 2), list(leaves.values())
+    return hsmm, torch.randn(size, 2), leaves
+
+
+def bound(hsmm, value, copies=1):
+    """The tensors of so many copies of the recordings."""
+    frames = hsmm.frames(value, hsmm.labels)
+    return bind([hsmm], Frames.join([frames] * copies), hsmm.lengths.repeat(copies))
 
 
 def assert_frequencies(drawn, paths, weights):

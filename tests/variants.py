@@ -1,5 +1,6 @@
 """Models as a user would write them: tiny for exact tests, but of usual size in `realistic()`."""
 
+from functools import partial
 from unittest.mock import patch
 
 import pyro
@@ -16,13 +17,14 @@ from pyro_rffhsmm import (
 )
 
 C, M, D, SHORTEST, MEAN, LONGEST = 2, 2, 2, 2, 3, 4
+S = 2  # groups
 LENGTHSCALE, PRECISION = 2.0, 1.0
 BASIS = RandomFourierFeatures(M, LENGTHSCALE, seed=1)
 
 
 def realistic():
     """The paper's features, durations and noise."""
-    sizes = {"C": 3, "M": 20, "D": 3, "SHORTEST": 15, "MEAN": 20, "LONGEST": 30}
+    sizes = {"S": 4, "C": 3, "M": 20, "D": 3, "SHORTEST": 15, "MEAN": 20, "LONGEST": 30}
     basis = RandomFourierFeatures(20, 4.0, seed=1)
     return patch.multiple(__name__, **sizes, LENGTHSCALE=4.0, PRECISION=10.0, BASIS=basis)
 
@@ -169,6 +171,86 @@ def discrete_spike(data, lengths):
     return observe(data, lengths, gaussian(draw_weights(0.05 + 1.2 * slab)))
 
 
+def normal(name, scale, *shape, loc=0.0):
+    return pyro.sample(name, dist.Normal(loc, scale).expand(shape).to_event(len(shape)))
+
+
+def subjects(lengths):
+    return torch.arange(len(lengths)) % S
+
+
+def covariates(lengths):
+    time = torch.arange(float(sum(lengths)))[:, None]
+    return (time * torch.tensor([3.1, 0.7]) / MEAN).sin()
+
+
+def autoregressive(data, lengths):
+    bias, lags = normal("weights", 0.5, C, 1, D), normal("lags", 0.3 / D**0.5, C, 2, D, D)
+    precision = pyro.sample("precision", wishart().expand([C]).to_event(1))
+    constant = torch.ones(LONGEST, 1)
+    emission = LinearGaussian(constant, bias, precision_matrix=precision, lag_weights=lags)
+    return observe(data, lengths, emission, draw_transition())
+
+
+def templates_plus_lags(data, lengths, prior=None):
+    lags = pyro.sample("lags", (prior or dist.Normal(0.0, 0.3)).expand([1, 1, D, D]).to_event(4))
+    precision = pyro.sample("precision", gamma().expand([C, D]).to_event(2))
+    emission = LinearGaussian(features(), draw_weights(), precision, lag_weights=lags)
+    return observe(data, lengths, emission)
+
+
+def subject_offsets(data, lengths):
+    who = torch.eye(S)[subjects(lengths)].repeat_interleave(torch.as_tensor(lengths), 0)
+    offsets = normal("offsets", 3.0, S, D)
+    emission = LinearGaussian(
+        features(), draw_weights(), PRECISION, inputs=who, input_weights=offsets[None]
+    )
+    return observe(data, lengths, emission)
+
+
+def hierarchical_templates(data, lengths):
+    population = normal("population", 1.0, C, M, D)
+    spread = pyro.sample("spread", dist.LogNormal(-1.2, 0.3).expand([1, 1, 1]).to_event(3))
+    with pyro.plate("subjects", S):
+        weights = pyro.sample("weights", dist.Normal(population, spread).to_event(3))
+    return observe(data, lengths, gaussian(weights), groups=subjects(lengths))
+
+
+def group_transitions(data, lengths):
+    with pyro.plate("groups", S):
+        initial = pyro.sample("initial", dist.Dirichlet(torch.ones(C)))
+        transition = draw_transition()
+        rate = pyro.sample("rate", rate_prior().expand([C]).to_event(1))
+    parts = gaussian(draw_weights()), transition, dist.Poisson(rate), initial
+    return observe(data, lengths, *parts, groups=subjects(lengths), censored="both")
+
+
+def covariate_transitions(data, lengths):
+    inputs = {"transition_inputs": covariates(lengths)}
+    inputs["transition_weights"] = normal("effects", 1.5, 2, C)
+    return observe(data, lengths, gaussian(draw_weights()), draw_transition(), **inputs)
+
+
+def crossed_effects(data, lengths):
+    """Terms of each class in each group, of each class, of each group, and of all."""
+    population = normal("population", 1.0, C, M, D)
+    with pyro.plate("subjects", S):
+        weights = pyro.sample("weights", dist.Normal(population, 0.3).to_event(3))
+        slopes = normal("slopes", 1.0, 1, 2, D)
+    precision = pyro.sample("precision", wishart().expand([C]).to_event(1))
+    regression = {"inputs": covariates(lengths), "input_weights": slopes}
+    regression["lag_weights"] = normal("lags", 0.3, 1, 1, D, D)
+    emission = LinearGaussian(features(), weights, precision_matrix=precision, **regression)
+    return observe(data, lengths, emission, groups=subjects(lengths))
+
+
+def counts_by_group(data, lengths):
+    with pyro.plate("groups", S):
+        level = normal("level", 0.5, 1, 1, D)
+    rate = PRECISION * (level + features() @ draw_weights(0.5)).exp()
+    return observe(data, lengths, dist.Poisson(rate).to_event(1), groups=subjects(lengths))
+
+
 def wishart():
     return dist.Wishart(torch.tensor(D + 3.0), PRECISION * (0.1 + 0.15 * torch.eye(D)))
 
@@ -232,4 +314,13 @@ VARIANTS = {
     "weights feed the noise": lambda: weights_feed_noise,
     "changed transition": lambda: changed_transition,
     "bounded by another site": lambda: bounded_by_another_site,
+    "autoregressive": lambda: autoregressive,
+    "templates plus lags": lambda: templates_plus_lags,
+    "sparse lags, missing": lambda: partial(templates_plus_lags, prior=dist.Laplace(0.0, 0.15)),
+    "subject offsets": lambda: subject_offsets,
+    "hierarchical templates": lambda: hierarchical_templates,
+    "group transitions": lambda: group_transitions,
+    "covariate transitions": lambda: covariate_transitions,
+    "crossed effects, missing": lambda: crossed_effects,
+    "counts by group": lambda: counts_by_group,
 }

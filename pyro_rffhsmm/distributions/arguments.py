@@ -9,6 +9,7 @@ from pyro_rffhsmm.distributions.support import impossible_frames, support_has_pa
 from pyro_rffhsmm.ops.segments import ceil_div
 from pyro_rffhsmm.util.checks import check_count
 from pyro_rffhsmm.util.notes import abridge
+from pyro_rffhsmm.util.tensors import broadcast_shapes
 
 SUM_TOLERANCE = 1e-4  # float32 probabilities of some hundreds of classes sum to one within this
 
@@ -25,7 +26,9 @@ def check_bounds(min_duration: int, max_duration: int, censored: str) -> None:
         raise ValueError(f'censored must be "none", "end" or "both", not {censored!r}.')
 
 
-def check_emission(emission: Distribution, max_duration: int, stretch: bool) -> None:
+def check_emission(
+    emission: Distribution, max_duration: int, stretch: bool, num_frames: int
+) -> None:
     if len(emission.batch_shape) < 2 or len(emission.event_shape) != 1:
         raise ValueError(
             "The emission needs batch shape (classes, positions) and event shape (channels,), "
@@ -34,9 +37,27 @@ def check_emission(emission: Distribution, max_duration: int, stretch: bool) -> 
         )
     positions = emission.batch_shape[-1]
     if positions != max_duration and not stretch:
+        if positions == num_frames:
+            raise no_time_axis(positions)
         raise ValueError(
             f"The emission has {positions} positions but max_duration is {max_duration}. "
             f"Evaluate the features at torch.arange({max_duration}.0), or pass stretch=True."
+        )
+
+
+def no_time_axis(positions: int) -> ValueError:
+    return ValueError(
+        f"The emission has {positions} positions, one for each frame of the data. That axis is "
+        "the place within a segment: an emission has no axis for time. To depend on earlier "
+        "frames or on covariates, give LinearGaussian lag_weights, or inputs and input_weights."
+    )
+
+
+def check_transition_weights(weights: Tensor, num_inputs: int, classes: int) -> None:
+    if weights.shape[-2:] != (num_inputs, classes):
+        raise ValueError(
+            f"transition_weights has shape {tuple(weights.shape)}, but needs (inputs, classes): "
+            f"{(num_inputs, classes)}."
         )
 
 
@@ -58,6 +79,17 @@ def check_class_axes(
             f"The duration needs batch shape () or ({classes},) and no event shape, not "
             f"{tuple(duration.batch_shape)} and {tuple(duration.event_shape)}."
         )
+
+
+def common_batch(batches: dict[str, torch.Size]) -> torch.Size:
+    try:
+        return broadcast_shapes(*batches.values())
+    except RuntimeError:
+        shapes = ", ".join(f"{name} {tuple(shape)}" for name, shape in batches.items())
+        raise ValueError(
+            f"The axes before the classes do not broadcast: {shapes}. With groups, the last of "
+            "them is the groups', so give it the same size everywhere, or size one."
+        ) from None
 
 
 def check_lengths(lengths: Tensor, shortest: int, longest: int, censored: str) -> None:

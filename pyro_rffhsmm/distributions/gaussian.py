@@ -1,6 +1,6 @@
 """Recognise Gaussian emissions, whichever class states them, and work with their missing values."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from typing import NamedTuple
 
 import torch
@@ -17,6 +17,18 @@ class Gaussian(NamedTuple):
     loc: Tensor  # (..., C, G, D)
     precision: Tensor  # (..., C, G, D), or when `full` (..., C, D, D)
     full: bool
+    slopes: Tensor | None = None  # (..., C, J, D); the mean is `loc + regressors @ slopes`
+
+    def map(self, function: Callable[[Tensor], Tensor]) -> "Gaussian":
+        """With a function applied to each tensor. They all have the same leading axes."""
+        slopes = None if self.slopes is None else function(self.slopes)
+        return Gaussian(function(self.loc), function(self.precision), self.full, slopes)
+
+    def to_residual(self) -> Tensor:
+        """The matrix (..., C, D + J, D) that takes ``[x, regressors]`` to what ``loc`` predicts."""
+        channels = self.loc.size(-1)
+        identity = torch.eye(channels).to(self.loc).expand(*self.loc.shape[:-2], -1, -1)
+        return identity if self.slopes is None else torch.cat([identity, -self.slopes], -2)
 
 
 def as_gaussian(emission: Distribution) -> Gaussian | None:
@@ -26,9 +38,12 @@ def as_gaussian(emission: Distribution) -> Gaussian | None:
     if type(base) is LinearGaussian:
         loc = (base.features.double() @ base.weights.double()).expand(shape)
         precision = torch.atleast_1d(base.precision.double())
+        slopes = base.slopes()
+        if slopes is not None:
+            slopes = slopes.double().expand(*shape[:-2], -1, -1)
         if base.full_covariance:
-            return Gaussian(loc, precision.expand(matrix_shape), True)
-        return Gaussian(loc, precision.unsqueeze(-2).expand(shape), False)
+            return Gaussian(loc, precision.expand(matrix_shape), True, slopes)
+        return Gaussian(loc, precision.unsqueeze(-2).expand(shape), False, slopes)
     if is_family(base, "Normal"):
         precision = base.scale.double().pow(-2)
         return Gaussian(base.loc.double().expand(shape), precision.expand(shape), False)
@@ -38,6 +53,18 @@ def as_gaussian(emission: Distribution) -> Gaussian | None:
             precision = torch.cholesky_inverse(root if root.dim() == 2 else root.squeeze(-3))
             return Gaussian(base.loc.double().expand(shape), precision.expand(matrix_shape), True)
     return None
+
+
+def regression_of(emission: Distribution) -> LinearGaussian | None:
+    """The emission, if it is a ``LinearGaussian`` with lags or inputs."""
+    base = unwrap(emission)
+    return base if type(base) is LinearGaussian and base.has_regressors else None
+
+
+def without_regressors(emission: Distribution) -> Distribution:
+    """The distribution of what any lags and inputs leave of a frame."""
+    regression = regression_of(emission)
+    return emission if regression is None else regression.template().expand(emission.batch_shape)
 
 
 def gap_patterns(seen: Tensor) -> Iterator[tuple[Tensor, Tensor]]:

@@ -19,18 +19,37 @@ from pyro_rffhsmm.distributions.arguments import (
     check_lengths,
     check_probabilities,
     check_support,
+    check_transition_weights,
+    common_batch,
 )
+from pyro_rffhsmm.distributions.covariates import boundary_factors
 from pyro_rffhsmm.distributions.diagonal import add_diagonal
 from pyro_rffhsmm.distributions.frames import Frames
+from pyro_rffhsmm.distributions.gaussian import regression_of
+from pyro_rffhsmm.distributions.lags import lagged
+from pyro_rffhsmm.distributions.per_frame import as_groups, as_inputs, check_groups, check_inputs
+from pyro_rffhsmm.distributions.plates import (
+    Plates,
+    check_shared_data,
+    keeps_group_axis,
+    models_own_plates,
+)
 from pyro_rffhsmm.distributions.scoring import frame_scorer, table_scorer
-from pyro_rffhsmm.distributions.slots import sample_slots
+from pyro_rffhsmm.distributions.slots import sample_frames
 from pyro_rffhsmm.distributions.support import support_has_parameters
 from pyro_rffhsmm.ops import posterior
 from pyro_rffhsmm.ops.plain import plain_log_likelihood
 from pyro_rffhsmm.ops.posterior import Marginals
 from pyro_rffhsmm.ops.segments import Segments
-from pyro_rffhsmm.ops.semi_markov import Censoring, LogTables, SemiMarkov, Timing, stack_tables
-from pyro_rffhsmm.ops.simulate import simulate_segments
+from pyro_rffhsmm.ops.semi_markov import (
+    Censoring,
+    LogTables,
+    SemiMarkov,
+    Timing,
+    stack_tables,
+    with_known_labels,
+)
+from pyro_rffhsmm.ops.simulate import no_scores, simulate_segments
 from pyro_rffhsmm.ops.tuned.gradient import differentiable_log_likelihood
 from pyro_rffhsmm.util.tensors import broadcast_shapes, hold
 
@@ -55,6 +74,11 @@ class HiddenSemiMarkov(TorchDistribution):
     :param self_transitions: if false, ``transition`` is ``(..., C, C - 1)``, without its diagonal.
     :param labels: ``(frames,)``, the class where it is known and -1 elsewhere. ``log_prob`` is
         then that of the data jointly with these labels.
+    :param groups: ``(recordings,)``, a group number for each. The batch axis just before the
+        classes' is then the groups', in any argument that has one, and is not in the batch shape.
+    :param transition_inputs: ``(frames, Q)``, covariates of the recordings end to end.
+    :param transition_weights: ``(..., Q, C)``. For a segment that starts at frame ``t``,
+        ``transition_inputs[t] @ transition_weights`` is added to the logits of every row.
     """
 
     arg_constraints: dict[str, Any] = {}  # noqa: RUF012 (as torch declares it)
@@ -73,34 +97,53 @@ class HiddenSemiMarkov(TorchDistribution):
         stretch: bool = False,
         self_transitions: bool = True,
         labels: Tensor | None = None,
+        groups: Tensor | Sequence[int] | None = None,
+        transition_inputs: Tensor | None = None,
+        transition_weights: Tensor | None = None,
         validate_args: bool | None = None,
     ) -> None:
         check_bounds(min_duration, max_duration, censored)
-        check_emission(emission, max_duration, stretch)
+        self.lengths = torch.as_tensor(lengths, device=initial.device).reshape(-1)
+        num_frames = int(self.lengths.sum())
+        check_emission(emission, max_duration, stretch, num_frames)
         classes, positions = emission.batch_shape[-2:]
         check_class_axes(classes, initial, transition, duration, self_transitions)
         self.initial, self.transition = hold(initial), hold(transition)
         self.duration, self.emission = duration, emission
         self.min_duration, self.max_duration = int(min_duration), int(max_duration)
-        self.lengths = torch.as_tensor(lengths, device=initial.device).reshape(-1)
         self.censored, self.stretch, self.self_transitions = censored, stretch, self_transitions
         self.labels = None if labels is None else torch.as_tensor(labels, device=initial.device)
         self.num_classes = classes
         self.timing = Timing(self.min_duration, self.max_duration, positions, stretch)
-        batch_shape = broadcast_shapes(
-            initial.shape[:-1],
-            transition.shape[:-2],
-            duration.batch_shape[:-1],
-            emission.batch_shape[:-2],
+        self.groups = as_groups(groups, initial.device)
+        self.transition_inputs = as_inputs(
+            "transition_inputs", transition_inputs, "transition_weights", transition_weights
         )
-        event_shape = torch.Size([int(self.lengths.sum()), *emission.event_shape])
+        self.transition_weights = None if transition_weights is None else hold(transition_weights)
+        batches = {
+            "initial": initial.shape[:-1],
+            "transition": transition.shape[:-2],
+            "duration": duration.batch_shape[:-1],
+            "emission": emission.batch_shape[:-2],
+        }
+        if self.transition_inputs is not None and transition_weights is not None:
+            check_transition_weights(transition_weights, self.transition_inputs.size(1), classes)
+            batches["transition_weights"] = transition_weights.shape[:-2]
+        batch_shape, self.num_groups, self._keeps_group_axis = common_batch(batches), 1, False
+        if groups is not None and batch_shape:
+            batch_shape, self.num_groups = batch_shape[:-1], batch_shape[-1]
+            self._keeps_group_axis = keeps_group_axis(batch_shape)
+            batch_shape += (1,) if self._keeps_group_axis else ()
+        self._plates: Plates = ()
+        event_shape = torch.Size([num_frames, *emission.event_shape])
         super().__init__(batch_shape, event_shape, validate_args=validate_args)
         if self._validate_args:
             check_lengths(self.lengths, min_duration, max_duration, censored)
             check_probabilities("initial", initial)
             check_probabilities("transition", transition)
             check_duration(duration, min_duration, max_duration)
-            check_labels(self.labels, event_shape[0], classes)
+            check_labels(self.labels, num_frames, classes)
+            self.check_recordings()
 
     @constraints.dependent_property(event_dim=2)
     def support(self) -> constraints.Constraint:
@@ -110,6 +153,7 @@ class HiddenSemiMarkov(TorchDistribution):
         new = self._get_checked_instance(HiddenSemiMarkov, _instance)
         new.__dict__.update(self.__dict__)
         new._batch_shape = broadcast_shapes(batch_shape, self.batch_shape)  # noqa: SLF001
+        new._plates = models_own_plates()  # noqa: SLF001 (a plate expands each site in it)
         return new
 
     def log_prob(self, value: Tensor) -> Tensor:
@@ -117,6 +161,7 @@ class HiddenSemiMarkov(TorchDistribution):
         self.check_value(value)
         shape = broadcast_shapes(self.batch_shape, value.shape[:-2])
         if value.dim() == 2:
+            check_shared_data(self._plates, len(self.lengths), self.num_groups)
             return self._log_prob(value).reshape(shape)
         # Lanes share their frames between chains, so each value takes its own pass.
         values = value.reshape(-1, *self.event_shape)
@@ -128,12 +173,13 @@ class HiddenSemiMarkov(TorchDistribution):
     def _log_prob(self, value: Tensor) -> Tensor:
         model = self._bind(value)
         # Any class of emission may hold parameters; scoring a frame shows what they are like.
-        parts = *model.tables, *model.score_frames(self.lengths.new_zeros(1))
+        parts = model.boundaries, *model.tables, *model.score_frames(self.lengths.new_zeros(1))
         tensors = [part for part in parts if part is not None]
         if torch.jit.is_tracing() or any(type(tensor) is not Tensor for tensor in tensors):
             # The JIT, and subclasses such as Pyro's provenance, can only follow ordinary ops.
-            frames = Frames(value.to(self._float_type(value)), self.labels)
-            model = model._replace(score_frames=table_scorer(self.batched_emission(), frames))
+            frames = self.frames(value, self.labels)
+            score = table_scorer(self.batched_emission(), frames)
+            model = model._replace(score_frames=with_known_labels(score, self.labels))
             total = plain_log_likelihood(model).sum(-1)
         elif any(tensor.requires_grad for tensor in tensors):
             total = differentiable_log_likelihood(model).sum(-1)
@@ -152,16 +198,20 @@ class HiddenSemiMarkov(TorchDistribution):
         """Simulated recordings ``(..., frames, D)`` and their classes ``(..., frames)``."""
         shape = torch.Size(sample_shape) + self.batch_shape
         copies, chains = torch.Size(sample_shape).numel(), self.batch_shape.numel()
-        lengths = self.lengths.repeat(copies)
-        labels = None if self.labels is None else self.labels.repeat(copies)
-        paths = simulate_segments(self.log_tables(), self.timing, self.censored, lengths, labels)
-        slots = torch.stack([self.slots(path, lengths) for path in paths])
-        size = self.num_classes * self.timing.num_positions
-        chain = torch.arange(chains, device=slots.device)[:, None]
-        value = sample_slots(self.batched_emission(), (slots + chain * size).flatten())
+        lengths, size = self.lengths.repeat(copies), self.event_shape[0]
+        frames = self.frames(self.initial.new_zeros(self.event_shape), self.labels)
+        frames = frames.select(torch.arange(copies * size, device=lengths.device) % size)
+        paths = simulate_segments(bind([self], frames, lengths, power=0.0))
+        slots = torch.stack([self.slots(path, frames, lengths) for path in paths])
+        first = torch.arange(chains, device=slots.device)[:, None] * self.slot_shape.numel()
+        regressors = None if frames.regressors is None else frames.regressors.repeat(chains, 1)
+        emission = self.batched_emission()
+        value = sample_frames(
+            emission, (first + slots).flatten(), lengths.repeat(chains), regressors
+        )
         value = value.view(chains, copies, *self.event_shape).transpose(0, 1)
-        classes = (slots // self.timing.num_positions).view(chains, copies, -1).transpose(0, 1)
-        return value.reshape(shape + self.event_shape), classes.reshape(*shape, -1)
+        classes = torch.stack([path.labels(lengths) for path in paths]).view(chains, copies, -1)
+        return value.reshape(shape + self.event_shape), classes.transpose(0, 1).reshape(*shape, -1)
 
     @torch.no_grad()
     def marginals(self, value: Tensor) -> Marginals:
@@ -183,7 +233,7 @@ class HiddenSemiMarkov(TorchDistribution):
         return value.dtype if value.is_floating_point() else self.initial.dtype
 
     def _bind(self, value: Tensor) -> SemiMarkov:
-        return bind([self], Frames(value.to(self._float_type(value)), self.labels), self.lengths)
+        return bind([self], self.frames(value, self.labels), self.lengths)
 
     # The sampler's interface: `timing`, the methods below and `bind`. It is not for users.
 
@@ -199,23 +249,64 @@ class HiddenSemiMarkov(TorchDistribution):
             if not support_has_parameters(self.emission):  # else a site may move it: log zero
                 check_support(self.emission, value, self.lengths)
 
-    def slots(self, segments: Segments, lengths: Tensor) -> Tensor:
-        """Each frame's slot: its index into the emission's flattened (class, position) batch."""
+    def check_recordings(self) -> None:
+        """Refuse groups and inputs that are not for recordings of these lengths."""
+        check_groups(self.groups, len(self.lengths), self.num_groups)
+        check_inputs("inputs", self.inputs, self.event_shape[0])
+        check_inputs("transition_inputs", self.transition_inputs, self.event_shape[0])
+
+    @property
+    def inputs(self) -> Tensor | None:
+        regression = regression_of(self.emission)
+        return None if regression is None else regression.inputs
+
+    def frames(self, value: Tensor, labels: Tensor | None) -> Frames:
+        """These recordings, with what belongs to each frame.
+
+        A sweep reads that only from here, so it can work on any excerpt or shard of the frames.
+        """
+        self.check_recordings()
+        value, regression = value.to(self._float_type(value)), regression_of(self.emission)
+        columns = [] if self.inputs is None else [self.inputs.to(value.dtype)]
+        if regression is not None and regression.num_lags:
+            columns.insert(0, lagged(value, self.lengths, regression.num_lags))
+        regressors = torch.cat(columns, 1) if columns else None
+        groups = None if self.groups is None else self.groups.repeat_interleave(self.lengths)
+        if groups is not None and self.num_groups == 1:
+            groups = torch.zeros_like(groups)
+        return Frames(value, labels, regressors, groups, self.transition_inputs)
+
+    @property
+    def slot_shape(self) -> torch.Size:
+        """(C, G); or (S, C, G) if the emission differs between groups."""
+        shape = self.emission.batch_shape
+        return shape[-2:] if self._groups_in(shape[:-2]) == 1 else shape[-3:]
+
+    def slots(self, segments: Segments, frames: Frames, lengths: Tensor) -> Tensor:
+        """Each frame's slot: its index into the flattened ``slot_shape``."""
         index, age = segments.frames(lengths)
         if self.stretch:
             age = self.timing.position(age, segments.duration.index_select(0, index))
-        return (segments.label * self.timing.num_positions).index_select(0, index).add_(age)
+        slot = (segments.label * self.timing.num_positions).index_select(0, index).add_(age)
+        if frames.groups is not None and len(self.slot_shape) == 3:
+            slot += frames.groups * (self.num_classes * self.timing.num_positions)
+        return slot
 
     def log_tables(self) -> LogTables:
         """The log probabilities of classes and durations, with the batch flattened to chains."""
-        classes, shape = self.num_classes, self.batch_shape
         transition = self.transition if self.self_transitions else add_diagonal(self.transition)
-        tables = (
-            _log(self.initial).expand(*shape, classes),
-            _log(transition).expand(*shape, classes, classes),
-            self.log_duration().expand(*shape, classes, -1),
+        duration = self.log_duration()
+        return LogTables(
+            self.as_chains(_log(self.initial), 1),
+            self.as_chains(_log(transition), 2),
+            self.as_chains(duration.expand(*duration.shape[:-2], self.num_classes, -1), 2),
         )
-        return LogTables(*(table.reshape(-1, *table.shape[len(shape) :]) for table in tables))
+
+    def as_chains(self, parameter: Tensor, event_dim: int) -> Tensor:
+        """A parameter with the batch flattened to chains, as (H, S or 1, ...)."""
+        batch, event = parameter.shape[:-event_dim], parameter.shape[-event_dim:]
+        expanded = parameter.expand(self._whole_batch(batch) + event)
+        return expanded.reshape(-1, self._groups_in(batch), *event)
 
     def log_duration(self) -> Tensor:
         """The duration's log probabilities, cut to the bounds and renormalised; (..., C, R)."""
@@ -236,9 +327,20 @@ class HiddenSemiMarkov(TorchDistribution):
         return logits.log_softmax(-1)
 
     def batched_emission(self) -> Distribution:
-        """The emission, with this distribution's whole batch in front of its classes."""
-        shape = self.batch_shape + self.emission.batch_shape[-2:]
-        return self.emission if shape == self.emission.batch_shape else self.emission.expand(shape)
+        """The emission with this distribution's whole batch, and with any axis for groups."""
+        own = self.emission.batch_shape
+        shape = self._whole_batch(own[:-2]) + own[-2:]
+        return self.emission if shape == own else self.emission.expand(shape)
+
+    def _groups_in(self, batch: torch.Size) -> int:
+        """The size of the group axis, in an argument of this batch shape."""
+        return 1 if self.groups is None or not batch else batch[-1]
+
+    def _whole_batch(self, batch: torch.Size) -> torch.Size:
+        if self.groups is None:
+            return self.batch_shape
+        leading = self.batch_shape[:-1] if self._keeps_group_axis else self.batch_shape
+        return torch.Size([*leading, self._groups_in(batch)])
 
 
 def bind(
@@ -246,11 +348,27 @@ def bind(
 ) -> SemiMarkov:
     """Stack distributions that differ only in their parameters' values, to score ``frames``.
 
-    :param power: the power to which the emission density is raised.
+    :param power: the power to which the emission density is raised; at zero it is not read.
     """
-    tables = stack_tables([hsmm.log_tables() for hsmm in hsmms])
-    score = frame_scorer([hsmm.batched_emission() for hsmm in hsmms], frames, power)
-    return SemiMarkov(tables, hsmms[0].timing, hsmms[0].censored, lengths, score, frames.workspace)
+    tables, first = stack_tables([hsmm.log_tables() for hsmm in hsmms]), hsmms[0]
+    score = no_scores(tables)
+    if power:
+        score = frame_scorer([hsmm.batched_emission() for hsmm in hsmms], frames, power)
+    score, boundaries = with_known_labels(score, frames.labels), None
+    if frames.transition_inputs is not None:
+        weights = torch.cat([transition_weights_of(hsmm) for hsmm in hsmms])
+        inputs = frames.transition_inputs
+        boundaries = boundary_factors(tables.transition, weights, inputs, frames.groups, lengths)
+    groups, workspace = frames.groups_of(lengths), frames.workspace
+    return SemiMarkov(
+        tables, first.timing, first.censored, lengths, score, workspace, groups, boundaries
+    )
+
+
+def transition_weights_of(hsmm: HiddenSemiMarkov) -> Tensor:
+    """(H, S, Q, C), in float64."""
+    assert hsmm.transition_weights is not None
+    return hsmm.as_chains(hsmm.transition_weights.double(), 2)
 
 
 def _log(probs: Tensor) -> Tensor:

@@ -1,7 +1,7 @@
 """The log density of frames under every class and template position.
 
 A Gaussian's is linear in the frame and its squares, so it is kept as a product with
-``Frames.design``. Any other emission fills a table.
+a design of ``Frames``. Any other emission fills a table.
 """
 
 import math
@@ -11,11 +11,20 @@ from functools import partial
 import torch
 from torch import Tensor
 from torch.distributions import Distribution
+from torch.nn.functional import pad
 
+from pyro_rffhsmm.distributions.bins import by_group, product
 from pyro_rffhsmm.distributions.frames import CHUNK, Frames
-from pyro_rffhsmm.distributions.gaussian import Gaussian, as_gaussian, gap_patterns
-from pyro_rffhsmm.distributions.support import before_batch, log_prob_seen
-from pyro_rffhsmm.ops.semi_markov import FrameScores, Scorer, with_known_labels
+from pyro_rffhsmm.distributions.gaussian import (
+    Gaussian,
+    as_gaussian,
+    gap_patterns,
+    regression_of,
+    without_regressors,
+)
+from pyro_rffhsmm.distributions.slots import copy_index, deal_to_slots
+from pyro_rffhsmm.distributions.support import log_prob_seen
+from pyro_rffhsmm.ops.semi_markov import FrameScores, Scorer
 
 LOG_TWO_PI = math.log(2 * math.pi)
 
@@ -25,97 +34,181 @@ def frame_scorer(
 ) -> Scorer:
     """Score frames under several emissions, whose batch elements all become chains.
 
+    If the frames have groups, each emission has an axis for them before its classes.
+
     :param power: the power to which the density is raised.
     """
     views = [e if isinstance(e, Gaussian) else as_gaussian(e) for e in emissions]
     gaussians = [view for view in views if view is not None]
-    if len(gaussians) == len(views) and len({view.full for view in gaussians}) == 1:
-        loc = torch.cat([view.loc.reshape(-1, *view.loc.shape[-3:]) for view in gaussians])
-        precision = torch.cat([g.precision.reshape(-1, *g.precision.shape[-3:]) for g in gaussians])
-        build = _correlated_scorer if gaussians[0].full else _independent_scorer
-        frames = frames.precise_enough(Gaussian(loc, precision, gaussians[0].full))
-        score = build(loc - frames.centre, precision, frames, power)
+    if len(gaussians) < len(views) or len({view.full for view in gaussians}) > 1:
+        return partial(_general_scores, emissions, frames, power)
+    gaussian = _as_chains(gaussians, 1 if frames.groups is None else gaussians[0].loc.size(-4))
+    frames = frames.precise_enough(gaussian)
+    if gaussian.slopes is None and not gaussian.full:
+        build = _independent_scorer
+    elif gaussian.full or frames.complete:
+        build = _residual_scorer
     else:
-        score = partial(_general_scores, emissions, frames, power)
-    return with_known_labels(score, frames.labels)
+        build = _gappy_regression_scorer
+    return build(frames.centred(gaussian), frames, power)
+
+
+def _as_chains(gaussians: list[Gaussian], num_groups: int) -> Gaussian:
+    """One Gaussian whose tensors are (H, S, C, ...)."""
+    each = [g.map(lambda part: part.reshape(-1, num_groups, *part.shape[-3:])) for g in gaussians]
+    slopes = [g.slopes for g in each if g.slopes is not None]
+    loc, precision = torch.cat([g.loc for g in each]), torch.cat([g.precision for g in each])
+    return Gaussian(loc, precision, each[0].full, torch.cat(slopes) if slopes else None)
 
 
 def table_scorer(emission: Distribution, frames: Frames) -> Scorer:
     """The same scores from ``log_prob`` alone, with no shortcut that depends on a value."""
-    return with_known_labels(partial(_general_scores, [emission], frames, 1.0), frames.labels)
+    return partial(_general_scores, [emission], frames, 1.0)
 
 
-def _independent_scorer(loc: Tensor, precision: Tensor, frames: Frames, power: float) -> Scorer:
-    """``loc`` is about the frames' centre; it and ``precision`` are (H, C, G, D)."""
-    constant = 0.5 * (precision.log() - precision * loc.square() - LOG_TWO_PI)
+def _independent_scorer(gaussian: Gaussian, frames: Frames, power: float) -> Scorer:
+    """For independent channels and no regressors. As below, ``gaussian`` is centred."""
+    loc, precision = gaussian.loc, gaussian.precision
+    constant = _constant_by_channel(gaussian)
     if frames.complete:
         constant = constant.sum(-1, keepdim=True)
     square, design = -0.5 * precision, frames.design
     level = precision.flatten()[0]
     if not precision.requires_grad and (precision == level).all():
         square, design = square[..., :1], frames.pooled_design  # nearly half the arithmetic
-    coefficients = torch.cat([precision * loc, square, constant], -1) * power
-    coefficients = coefficients.movedim(2, 0).to(frames.value.dtype).contiguous()
-    return lambda index: FrameScores(coefficients, _columns(design, index), None)
+    coefficients = _by_position(torch.cat([precision * loc, square, constant], -1) * power, design)
+    return lambda index: FrameScores(
+        coefficients, _columns(design, index), None, _groups_at(index, frames, loc.size(1))
+    )
+
+
+def _residual_scorer(gaussian: Gaussian, frames: Frames, power: float) -> Scorer:
+    """A term linear in ``[x, regressors]`` for each position, and a square one for each class."""
+    design, size = frames.linear_design, len(frames.linear_centre)
+    whole = _residual_terms(gaussian, slice(None), power, design)
+
+    def scores(terms: tuple[Tensor, Tensor], columns: Tensor, groups: Tensor | None) -> FrameScores:
+        squares = by_group(_half_squares, columns[:size], groups, terms[1])
+        squares = squares.expand(-1, -1, gaussian.loc.size(2), -1)
+        return FrameScores(terms[0], columns[: size + 1], squares, groups)
+
+    def score(index: Tensor) -> FrameScores:
+        columns, groups = _columns(design, index), _groups_at(index, frames, gaussian.loc.size(1))
+        if frames.complete:
+            return scores(whole, columns, groups)
+        seen = columns[size:]  # frames with gaps score zero, until their turn below
+        table = scores(whole, columns * seen.amin(0), groups).dense()
+        for which, kept in gap_patterns(seen.T > 0):
+            part = columns[: size + 1, which].double()
+            part[-1] = 1
+            terms = _residual_terms(gaussian, kept, power, part)
+            own = scores(terms, part, None if groups is None else groups[which])
+            table[..., which] = own.dense().to(table.dtype)
+        return FrameScores(None, None, table)
+
+    return score
+
+
+def _residual_terms(
+    gaussian: Gaussian, kept: Tensor | slice, power: float, like: Tensor
+) -> tuple[Tensor, Tensor]:
+    """For frames with these channels: coefficients of ``[x, regressors, 1]``, and a square root.
+
+    The root is (H, S, C, channels, D + J), with one class if they are all alike.
+    """
+    loc, precision = gaussian.loc[..., kept], gaussian.precision
+    if not gaussian.full:
+        precision = precision[..., 0, :].diag_embed()
+    if isinstance(kept, Tensor):
+        precision = torch.linalg.inv(torch.linalg.inv(precision)[..., kept, :][..., kept])
+    root, residual = torch.linalg.cholesky(precision), gaussian.to_residual()[..., kept].mT
+    linear = loc @ precision
+    log_determinant = root.diagonal(0, -2, -1).log().sum(-1)[..., None]
+    constant = log_determinant - 0.5 * ((linear * loc).sum(-1) + loc.size(-1) * LOG_TWO_PI)
+    coefficients = torch.cat([linear @ residual, constant[..., None]], -1) * power
+    root = (root.mT @ residual * math.sqrt(power)).to(like.dtype)
+    if not root.requires_grad and (root == root[:, :, :1]).all():
+        root = root[:, :, :1]
+    return _by_position(coefficients, like), root
+
+
+def _half_squares(columns: Tensor, root: Tensor) -> Tensor:
+    return -0.5 * product(root, columns).square().sum(3, keepdim=True)
+
+
+def _gappy_regression_scorer(gaussian: Gaussian, frames: Frames, power: float) -> Scorer:
+    """For independent channels, whose residuals count one by one where they are seen."""
+    design, size = frames.linear_design, len(frames.linear_centre)
+    loc, precision = gaussian.loc, gaussian.precision
+    coefficients = torch.cat(
+        [precision * loc, -0.5 * precision, _constant_by_channel(gaussian)], -1
+    )
+    terms = [part.to(design.dtype) for part in (coefficients * power, gaussian.to_residual().mT)]
+
+    def table(columns: Tensor, coefficients: Tensor, to_residual: Tensor) -> Tensor:
+        seen = columns[:, None, None, size:]
+        residual = product(to_residual, columns[:, :size]) * seen
+        return coefficients @ torch.cat([residual, residual.square(), seen.expand_as(residual)], 3)
+
+    def score(index: Tensor) -> FrameScores:
+        groups = _groups_at(index, frames, loc.size(1))
+        return FrameScores(None, None, by_group(table, _columns(design, index), groups, *terms))
+
+    return score
+
+
+def _constant_by_channel(gaussian: Gaussian) -> Tensor:
+    precision = gaussian.precision
+    return 0.5 * (precision.log() - precision * gaussian.loc.square() - LOG_TWO_PI)
+
+
+def _by_position(coefficients: Tensor, like: Tensor) -> Tensor:
+    """From (H, S, C, G, F) to ``FrameScores.coefficients``, in the dtype of ``like``."""
+    return coefficients.permute(1, 3, 0, 2, 4).squeeze(0).to(like.dtype).contiguous()
 
 
 def _columns(matrix: Tensor, index: Tensor) -> Tensor:
     return matrix.gather(1, index.expand(len(matrix), -1))
 
 
-def _correlated_scorer(loc: Tensor, precision: Tensor, frames: Frames, power: float) -> Scorer:
-    """As above, but ``precision`` is (H, C, D, D), and the square term goes in the table."""
-    dtype, channels = frames.value.dtype, frames.num_channels
-    coefficients, root = (part.to(dtype) for part in _correlated_terms(loc, precision, power))
-
-    def score(index: Tensor) -> FrameScores:
-        columns = _columns(frames.design, index)
-        values, seen = columns[:channels], columns[2 * channels :]
-        design = torch.cat([values, seen[:1]])
-        if frames.complete:
-            return FrameScores(coefficients, design, _half_squares(root, values))
-        design = design * seen.amin(0)  # frames with gaps score zero, until their turn below
-        table = coefficients @ design + _half_squares(root, design[:-1])
-        covariance = torch.linalg.inv(precision)
-        for which, kept in gap_patterns(seen.T > 0):
-            marginal = torch.linalg.inv(covariance[..., kept, :][..., kept])
-            linear, factor = _correlated_terms(loc[..., kept], marginal, power)
-            part = values[:, which][kept].double()
-            product = linear[..., :-1] @ part + linear[..., -1:]
-            table[..., which] = (product + _half_squares(factor, part)).to(dtype)
-        return FrameScores(None, None, table)
-
-    return score
-
-
-def _correlated_terms(loc: Tensor, precision: Tensor, power: float) -> tuple[Tensor, Tensor]:
-    """Coefficients (G, H, C, D + 1) of ``[x, 1]``, and a root (H, C, D, D) of the square term."""
-    root = torch.linalg.cholesky(precision)
-    linear = loc @ precision
-    log_determinant = root.diagonal(0, -2, -1).log().sum(-1)[..., None]
-    constant = log_determinant - 0.5 * ((linear * loc).sum(-1) + loc.size(-1) * LOG_TWO_PI)
-    coefficients = torch.cat([linear, constant[..., None]], -1).movedim(2, 0) * power
-    return coefficients.contiguous(), root.mT * math.sqrt(power)
-
-
-def _half_squares(root: Tensor, values: Tensor) -> Tensor:
-    """``-0.5 * |root @ x|^2`` for each column x; (1, H, C, frames)."""
-    parts = values.split(max(1, CHUNK // root[..., 0].numel()), 1)
-    return -0.5 * torch.cat([(root @ part).square().sum(2) for part in parts], -1)[None]
+def _groups_at(index: Tensor, frames: Frames, num_groups: int) -> Tensor | None:
+    """The groups of these frames; None if the emission is the same for all."""
+    return None if frames.groups is None or num_groups == 1 else pad(frames.groups, (0, 1))[index]
 
 
 def _general_scores(
     emissions: Sequence[Distribution | Gaussian], frames: Frames, power: float, index: Tensor
 ) -> FrameScores:
-    unseen = index == len(frames.value)
-    value = frames.value[index.masked_fill(unseen, 0)].masked_fill(unseen[:, None], math.nan)
+    seen = index < len(frames.value)
+    own = frames.select(index * seen)
+    columns = own.value.masked_fill(~seen[:, None], math.nan)
+    if own.regressors is not None:
+        columns = torch.cat([columns, own.regressors], 1)
     tables = []
     for emission in emissions:
         assert isinstance(emission, Distribution)
-        shape = emission.batch_shape
-        parts = value.split(max(1, CHUNK // (shape.numel() * frames.num_channels)))
-        table = torch.cat([log_prob_seen(emission, before_batch(part, shape)) for part in parts])
-        tables.append(table.expand(-1, *shape).reshape(len(value), -1, *shape[-2:]))
-    table = torch.cat(tables, 1).permute(3, 1, 2, 0).to(value.dtype).contiguous()
+        num_groups = 1 if own.groups is None else emission.batch_shape[-3]
+        if own.groups is None or num_groups == 1:
+            tables.append(_log_probs(emission, columns[:, None])[:, 0])
+        else:  # a distribution cannot be indexed, so frames are dealt to its groups
+            groups = own.groups.where(seen, torch.arange(len(index)).to(index) % num_groups)
+            dealt = deal_to_slots(columns, groups, torch.Size([num_groups]))
+            tables.append(_log_probs(emission, dealt)[copy_index(groups), groups])
+    table = torch.cat(tables, 1).permute(3, 1, 2, 0).to(columns.dtype).contiguous()
     overflowed = table.isnan()  # as under an infinite rate, which a vague prior can reach
     return FrameScores(None, None, table.masked_fill(overflowed, -math.inf) * power)
+
+
+def _log_probs(emission: Distribution, dealt: Tensor) -> Tensor:
+    """Of values and any regressors (n, S, D + J), each under its own group; (n, S, H, C, G)."""
+    shape, channels, num_groups = emission.batch_shape, emission.event_shape[0], dealt.size(1)
+    regression, template = regression_of(emission), without_regressors(emission)
+    batch = [1] * len(shape) if num_groups == 1 else [*[1] * (len(shape) - 3), num_groups, 1, 1]
+    parts = []
+    for part in dealt.split(max(1, CHUNK // (shape.numel() * channels))):
+        part = part.reshape(len(part), *batch, -1)
+        value, slopes = part[..., :channels], None if regression is None else regression.slopes()
+        if slopes is not None:
+            value = value - part[..., channels:].nan_to_num() @ slopes.to(part.dtype)
+        parts.append(log_prob_seen(template, value).expand(len(part), *shape))
+    return torch.cat(parts).reshape(len(dealt), -1, num_groups, *shape[-2:]).transpose(1, 2)

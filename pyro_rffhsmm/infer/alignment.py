@@ -7,10 +7,14 @@ import torch
 from torch import Tensor
 
 from pyro_rffhsmm.distributions.diagonal import add_diagonal, drop_diagonal
+from pyro_rffhsmm.distributions.families import unwrap
 from pyro_rffhsmm.ops.segments import Segments
+from pyro_rffhsmm.sweep.conjugacy import held_tensors
 from pyro_rffhsmm.sweep.likelihood import log_joint
+from pyro_rffhsmm.sweep.plan import Plan
 from pyro_rffhsmm.sweep.sampler import Sampler, State
 from pyro_rffhsmm.sweep.statistics import total_statistics
+from pyro_rffhsmm.sweep.tracing.program import Execution
 from pyro_rffhsmm.sweep.tracing.recorder import Values
 from pyro_rffhsmm.util.matching import match_classes
 
@@ -84,7 +88,11 @@ def find_class_axes(sampler: Sampler, state: State, numbers: Tensor) -> Axes | N
     cycle = numbers[0].sort().values.index_put((moving,), moving.roll(1))
     expected = density(chain.values, segments)
     moved = segments._replace(label=cycle[segments.label])
-    options = [list(_candidates(value, len(cycle))) for value in chain.values.values()]
+    known = _known_axes(chain.current(), sampler.plan)
+    options = [
+        [known[name]] if name in known else list(_candidates(value, len(cycle)))
+        for name, value in chain.values.items()
+    ]
     for choice in itertools.islice(itertools.product(*options), MOST_GUESSES):
         axes = dict(zip(chain.values, choice, strict=True))
         try:
@@ -96,13 +104,38 @@ def find_class_axes(sampler: Sampler, state: State, numbers: Tensor) -> Axes | N
     return None
 
 
+def _known_axes(run: Execution, plan: Plan) -> Axes:
+    """Of the sites that are arguments of the two distributions, or prior means of their weights."""
+    hsmm, emission = run.hsmm, unwrap(run.hsmm.emission)
+    full = getattr(emission, "full_covariance", False)
+    by_role: Axes = {
+        "initial": (-1,),
+        "transition": (-2, -1) if hsmm.self_transitions else WITHOUT_DIAGONAL,
+        "weights": (-3,),
+        "lag_weights": (-4,),
+        "input_weights": (-3,),
+        "precision": (-3,) if full else (-2,),
+    }
+    held, known = held_tensors(run), dict[str, tuple[int, ...] | None]()
+    roles = {name: role for name, s in run.sites.items() for role in held if held[role] is s.value}
+    for update in plan.updates:
+        for member in getattr(update, "members", ()):
+            if member.parent is not None and member.site in roles:
+                roles[member.parent] = member.role
+    for name, role in roles.items():
+        axes, shape = by_role[role], run.sites[name].value.shape
+        known[name] = axes and tuple(a for a in axes if -a <= len(shape) and shape[a] > 1)
+    return known
+
+
 def _candidates(value: Tensor, size: int) -> Iterator[tuple[int, ...] | None]:
     """The axes of a site that may be its classes', likeliest first."""
     axes = [axis for axis in range(-value.dim(), 0) if value.size(axis) == size]
     if value.dim() == 2 and len(axes) == 2:
         yield (-2, -1)
-    if value.shape == (size, size - 1) and (value >= 0).all():
+    if value.shape[-2:] == (size, size - 1) and (value >= 0).all():
         yield WITHOUT_DIAGONAL
     yield from ((axis,) for axis in axes)
-    if len(axes) != 1 or value.dim() < 3:
-        yield ()
+    if value.dim() > 2 and axes[-2:] == [-2, -1]:
+        yield (-2, -1)
+    yield ()

@@ -12,7 +12,6 @@ from torch import Tensor
 from tqdm import tqdm
 
 from pyro_rffhsmm.distributions.arguments import check_labels
-from pyro_rffhsmm.distributions.frames import Frames
 from pyro_rffhsmm.distributions.support import support_has_parameters
 from pyro_rffhsmm.infer.history import Checkpoint, History, fingerprint
 from pyro_rffhsmm.infer.memory import require_memory
@@ -33,7 +32,7 @@ from pyro_rffhsmm.sweep.likelihood import log_joint
 from pyro_rffhsmm.sweep.paper import PaperSampler
 from pyro_rffhsmm.sweep.plan import Plan, make_plan
 from pyro_rffhsmm.sweep.sampler import Sampler, State
-from pyro_rffhsmm.sweep.tracing.program import Execution, Model, Program
+from pyro_rffhsmm.sweep.tracing.program import Execution, Model, ModelKwargs, Program
 from pyro_rffhsmm.sweep.tracing.typical import starting_point
 from pyro_rffhsmm.sweep.updates.by_user import UserUpdate
 from pyro_rffhsmm.sweep.updates.learning import Learning, Optimiser
@@ -73,7 +72,7 @@ class BlockedGibbs:
 
     The sampler holds no prior: it reads the model's trace. :meth:`plan` shows what it made of it.
 
-    :param model: a Pyro model ``model(data, lengths)``.
+    :param model: a Pyro model ``model(data, lengths)``, which may have further arguments.
     :param seed: the same seed gives the same result. The global generators are left as they were.
     :param schedule: ``"batched"``, which is exact, or ``"paper"``, one recording at a time.
     :param updates: for any site, a function that takes the current state and returns the site's
@@ -112,9 +111,9 @@ class BlockedGibbs:
         self.updates, self.progress = dict(updates or {}), progress
         self._shards, self._search = Shards(distributed), search_settings or Search()
 
-    def plan(self, sequences: Sequences) -> Plan:
+    def plan(self, sequences: Sequences, *, model_kwargs: ModelKwargs | None = None) -> Plan:
         """The update chosen for each site, and why it has no closed form; print it."""
-        program = Program(self.model, *as_batch(sequences).joined())
+        program = self._program(as_batch(sequences), model_kwargs)
         with isolated(self.seed):
             values = starting_point(program).latent()
             return make_plan(program, values, self.updates, self._optimiser)
@@ -126,6 +125,7 @@ class BlockedGibbs:
         *,
         num_warmup: int | None = None,
         max_draws: int = 500,
+        model_kwargs: ModelKwargs | None = None,
         labels: KnownLabels | None = None,
         search: bool | None = None,
         init: Mapping[str, Tensor] | None = None,
@@ -137,6 +137,7 @@ class BlockedGibbs:
         :param sequences: a list of ``(frames, channels)`` arrays, tensors or DataFrames, or one.
         :param num_sweeps: in all; the first ``num_warmup``, by default half, tune and are dropped.
         :param max_draws: the later sweeps are thinned to at most this many for each chain.
+        :param model_kwargs: the model's further arguments, such as each recording's group.
         :param labels: for each recording None, or a class number or name for each frame, with
             None or -1 where it is unknown.
         :param search: whether to look for a good start first. By default, batched runs of at
@@ -148,13 +149,14 @@ class BlockedGibbs:
         if search is None:
             search = num_sweeps >= SEARCH_FROM and self.schedule == "batched" and init is None
         batch = as_batch(sequences)
-        program = Program(self.model, *batch.joined())
+        program = self._program(batch, model_kwargs)
         known, class_names = self._known_labels(labels, batch)
-        bar = self._progress_bar(num_sweeps + (self._search.num_steps if search else 0))
+        bar = self._progress_bar(num_sweeps)
 
         with isolated(int(self.seed) + RANK_SEEDS * self._shards.rank), validation(False), bar:
             with validation(True), torch.random.fork_rng():
                 first = starting_point(program)
+            bar.total += self._search.num_steps(first.hsmm) if search else 0
             require_memory(first, program.lengths, self.num_chains, len(sweeps.kept))
             sampler = self._sampler(program, first, known)
             chains = starting_chains(program, sampler.plan, self.num_chains, init or {})
@@ -181,6 +183,11 @@ class BlockedGibbs:
             )
         warn_of(result.notes)
         return result
+
+    def _program(self, batch: Batch, model_kwargs: ModelKwargs | None) -> Program:
+        program = Program(self.model, *batch.joined(), dict(model_kwargs or {}))
+        program.require_arguments()
+        return program
 
     def _known_labels(
         self, labels: KnownLabels | None, batch: Batch
@@ -209,7 +216,7 @@ class BlockedGibbs:
             known = known.to(value.device)
             check_labels(known, len(value), hsmm.num_classes)
             known = known if hsmm.labels is None else known.where(known >= 0, hsmm.labels)
-        frames = Frames(value, hsmm.labels if known is None else known)
+        frames = hsmm.frames(value, hsmm.labels if known is None else known)
         plan = make_plan(program, first.latent(), self.updates, self._optimiser)
         if self._shards.size > 1:
             require_shardable(plan, first)
@@ -227,7 +234,7 @@ class BlockedGibbs:
         with torch.random.fork_rng():
             require_pyros_target(sampler, points)
         if self._shards.size > 1:
-            require_one_model(sampler.share([chains[0].copy()])[0], self._shards)
+            require_one_model(sampler, chains[0])
 
     def _identity(self, sampler: Sampler, chains: list[Chain], settings: tuple) -> str:
         """Stands for the data, the settings and, through its density at the start, the model."""
@@ -238,7 +245,8 @@ class BlockedGibbs:
             optim, num_steps = self._optimiser
             rates = optim.pt_optim_args if isinstance(optim.pt_optim_args, dict) else None
             settings = (*settings, rates, num_steps)
-        data = sampler.frames.value, sampler.frames.labels, sampler.lengths
+        value, labels, *others = sampler.frames.tensors()
+        data = value, labels, sampler.lengths, *(part for part in others if part is not None)
         return fingerprint(
             [*data, self.seed, len(chains), self.schedule, settings, f"{density:.7g}"]
         )

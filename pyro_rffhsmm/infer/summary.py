@@ -14,6 +14,7 @@ from pyro_rffhsmm.results.diagnostics import (
     sampling_notes,
     was_still_rising,
 )
+from pyro_rffhsmm.results.effects import effects_in_use
 from pyro_rffhsmm.results.fitted import Fitted
 from pyro_rffhsmm.results.segmentation import Segmentation
 from pyro_rffhsmm.signals.batch import Batch
@@ -58,8 +59,12 @@ def summarise(
     notes += _disagreement(distance, best) + _param_notes(sampler.plan, trace, num_warmup)
 
     latent, preparation = _stack(chains), Preparation.of(batch)
-    reads_data = any(part in sampler.plan.reads_data for part in PARTS)
-    model = state.chains[0].program.model
+    reads_data = any(part in sampler.plan.reads_data for part in (*PARTS, "inputs"))
+    program = state.chains[0].program
+    informed = {
+        name: sampler.shards.total(used.long()) > 0
+        for name, used in effects_in_use(state.chains[0].current().hsmm).items()
+    }
     unnamed = range(len(class_names), numbers.size(1))
     result = Result(
         samples=latent | _deterministic(state.chains[0], chains, len(draws)),
@@ -68,7 +73,16 @@ def summarise(
         class_names=class_names + [str(label) for label in unnamed],
         notes=notes,
         record=_record(sampler.plan, state, num_warmup),
-        fitted=Fitted(model, preparation, latent, numbers, best, reads_data),
+        fitted=Fitted(
+            program.model,
+            preparation,
+            latent,
+            numbers,
+            best,
+            reads_data,
+            dict(program.kwargs),
+            informed,
+        ),
         segmentation=Segmentation.of(batch, state.segments[best], sampler.frames.labels),
     )
     if len(draws) < LEAST_DRAWS:

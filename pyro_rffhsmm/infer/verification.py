@@ -10,7 +10,6 @@ from torch import Tensor
 
 from pyro_rffhsmm.distributions import HiddenSemiMarkov
 from pyro_rffhsmm.distributions.families import unwrap
-from pyro_rffhsmm.distributions.frames import Frames
 from pyro_rffhsmm.distributions.hsmm import bind
 from pyro_rffhsmm.distributions.scoring import table_scorer
 from pyro_rffhsmm.ops.posterior import decode
@@ -21,7 +20,6 @@ from pyro_rffhsmm.sweep.sampler import Sampler
 from pyro_rffhsmm.sweep.statistics import collect, gaussian_of
 from pyro_rffhsmm.sweep.tracing.program import Execution, Program
 from pyro_rffhsmm.sweep.tracing.recorder import Values
-from pyro_rffhsmm.util.shards import Shards
 
 EXCERPT_SEGMENTS = 2  # of the longest duration: enough to hold a transition
 TOLERANCE_NATS, TOLERANCE_SHARE = 0.05, 1e-4  # of float32 scores added up in two ways
@@ -30,10 +28,11 @@ TOLERANCE_NATS, TOLERANCE_SHARE = 0.05, 1e-4  # of float32 scores added up in tw
 def require_pyros_target(sampler: Sampler, chains: Sequence[Chain]) -> None:
     """Compare the two log joints term by term, at each of these chains' values."""
     program, hsmm = chains[0].program, chains[0].current().hsmm
-    # Another `log_prob` may differ anywhere, and a model may hold something for every frame.
-    if _has_our_log_prob(hsmm) and hsmm.labels is None:
+    for_each_frame = hsmm.labels, hsmm.groups, hsmm.inputs, hsmm.transition_inputs
+    if _has_our_log_prob(hsmm) and all(part is None for part in for_each_frame):
+        # A few frames are enough. If they fail, the model may need them all, so all decide.
         size = program.lengths[:1].clamp(max=EXCERPT_SEGMENTS * hsmm.max_duration)
-        excerpt = Program(program.model, program.data[: int(size)], size)
+        excerpt = program._replace(data=program.data[: int(size)], lengths=size)
         with suppress(IndexError, RuntimeError, ValueError):
             for chain in chains:
                 _compare(excerpt, chain.values, sampler.plan)
@@ -74,12 +73,13 @@ def _compare(program: Program, values: Values, plan: Plan) -> None:
 
 def _log_likelihood(name: str, run: Execution, plan: Plan) -> Tensor:
     """The filter's, once it is seen to score a segmentation as the updates do."""
-    hsmm, frames = run.hsmm, Frames(run.observed, run.hsmm.labels)
+    hsmm, frames = run.hsmm, run.hsmm.frames(run.observed, run.hsmm.labels)
     (segments,), total = decode(bind([hsmm], frames, hsmm.lengths), best=False)
-    if gaussian_of(hsmm) is None or plan.needs_frames:  # the scores and sums of Gaussians are ours
-        statistics = collect(hsmm, frames, hsmm.lengths, segments, keep_frames=True)
-        slot, index = hsmm.slots(segments, hsmm.lengths), torch.arange(len(frames.value))
-        table = table_scorer(hsmm.emission, Frames(frames.value))(index.to(slot)).dense()[:, 0]
+    statistics = collect(hsmm, frames, hsmm.lengths, segments, plan.needs_frames)
+    if statistics.frames is not None:  # the scores and sums of Gaussians are ours
+        slot = hsmm.slots(segments, frames, hsmm.lengths) % hsmm.slot_shape[-2:].numel()
+        index = torch.arange(len(slot), device=slot.device)
+        table = table_scorer(hsmm.batched_emission(), frames)(index).dense()[:, 0]
         in_order = table.transpose(0, 1).flatten(0, 1)[slot, index].double().sum()
         if _differ(in_order, log_part("emission", hsmm, statistics)):
             raise ValueError(
@@ -99,16 +99,23 @@ def require_shardable(plan: Plan, run: Execution) -> None:
             f"A {type(run.hsmm.emission).__name__} emission that is not always Gaussian cannot be "
             "sharded: its updates need the frames themselves. Use LinearGaussian, or one process."
         )
-    if plan.reads_data:
+    if computed := [name for name in plan.reads_data if name != "inputs"]:
         raise ValueError(
-            f"This model cannot be sharded: {plan.reads_data[0]!r} is computed from the data, "
+            f"This model cannot be sharded: {computed[0]!r} is computed from the data, "
             "which differs between ranks. Compute it beforehand, or use one process."
         )
 
 
-def require_one_model(chain: Chain, shards: Shards) -> None:
-    """At the same values every rank's model must be the same. The chain has been shared."""
-    run = chain.current()
+def require_one_model(sampler: Sampler, chain: Chain) -> None:
+    """At the same values every rank's model must be the same."""
+    shards = sampler.shards
+    shapes = shards.gather({name: tuple(value.shape) for name, value in chain.values.items()})
+    if other := next((own for own in shapes if own != shapes[0]), None):
+        raise ValueError(
+            f"The sites differ between ranks: {shapes[0]} and {other}. Number groups and inputs "
+            "over all ranks, and give the model their totals."
+        )
+    run = sampler.share([chain.copy()])[0].current()
     gaussian = gaussian_of(run.hsmm)
     assert gaussian is not None
     terms = {name: site.log_prob() for name, site in run.sites.items()}

@@ -5,7 +5,7 @@ import math
 import torch
 from torch import Tensor
 
-from pyro_rffhsmm.ops.semi_markov import LogTables, Timing
+from pyro_rffhsmm.ops.semi_markov import Censoring, LogTables, Timing
 from pyro_rffhsmm.ops.tuned.messages import BITS
 
 
@@ -14,31 +14,35 @@ class OnlineFilter:
 
     The batch filter needs whole segments; this one also scores those still under way.
 
-    :param tables: of one chain.
+    :param tables: of one chain and one group.
     """
 
-    def __init__(self, tables: LogTables, timing: Timing, censored: str) -> None:
-        initial, self.log_transition = tables.initial[0], tables.transition[0]
-        self.log_duration = tables.duration[0].T  # (R, C)
-        duration = timing.durations(initial.device)
-        age = torch.arange(timing.longest, device=initial.device)[:, None]
+    def __init__(self, tables: LogTables, timing: Timing, censored: Censoring) -> None:
+        first = tables.log_first(timing, censored)[0, 0]
+        self.log_duration = tables.duration[0, 0].T  # (R, C)
+        duration = timing.durations(first.device)
+        age = torch.arange(timing.longest, device=first.device)[:, None]
         # Both are for the flattened (age, duration): its template position, and where it ends.
         self.position = timing.position(age.minimum(duration - 1), duration).flatten()
         self.ending = (duration - 1) * len(duration) + duration - timing.shortest
-        # Before each frame: (K, R, C), for the segment that will cover it.
-        self.weights = initial.new_full((len(age), *self.log_duration.shape), -math.inf)
-        self.weights[0] = initial + self.log_duration
-        if censored == "both":
-            first = self.weights[0] - tables.log_mean_duration(timing)[0]
-            self.weights = first.where((age < duration)[..., None], -math.inf)
+        # (K, R, C), for the segment that covers the last frame; at the start, the first one.
+        possible = age < (duration if censored == "both" else 1)
+        self.weights = (first + self.log_duration).where(possible[..., None], -math.inf)
+        self.started = False
 
-    def step(self, scores: Tensor) -> Tensor:
-        """Take one frame's log densities (G, C); return its class probabilities so far."""
+    def step(self, scores: Tensor, log_transition: Tensor) -> Tensor:
+        """Take one frame's log densities (G, C); return its class probabilities so far.
+
+        :param log_transition: (C, C), for a segment that starts at this frame.
+        """
+        if self.started:
+            weights = self.weights.flatten(0, 1)
+            ended = weights.index_select(0, self.ending).logsumexp(0)
+            weights.index_fill_(0, self.ending, -math.inf)
+            starting = (ended[:, None] + log_transition).logsumexp(0) + self.log_duration
+            self.weights = torch.cat([starting[None], self.weights[:-1]])
+        self.started = True
         weights = self.weights.flatten(0, 1).add_(scores.index_select(0, self.position))
         weights -= weights.max()
         probabilities = (weights * BITS).exp2_().sum(0)
-        ended = weights.index_select(0, self.ending).logsumexp(0)
-        weights.index_fill_(0, self.ending, -math.inf)
-        starting = (ended[:, None] + self.log_transition).logsumexp(0) + self.log_duration
-        self.weights = torch.cat([starting[None], self.weights[:-1]])
         return probabilities / probabilities.sum()

@@ -17,12 +17,13 @@ from torch.nn.functional import pad
 from pyro_rffhsmm.ops.segments import first_frames
 from pyro_rffhsmm.ops.semi_markov import SemiMarkov
 
+ALL = slice(None)  # of the recordings
 NEVER = -1e30  # stands for log zero, through which gradients would be NaN
 
 
 def forward_filter(model: SemiMarkov) -> Tensor:
     """``alpha``, for every chain and recording; (H, N, T, K, C)."""
-    log_transition = model.tables.transition.clamp(min=NEVER)[:, None]
+    log_transition = model.tables_of(ALL).transition.clamp(min=NEVER)
     starts = _first_starts(model)  # (H, N, K, C): all that comes before a start at t - k
     alpha = []
     for t, segment in enumerate(_log_segments(model).unbind(2)):
@@ -47,10 +48,11 @@ def backward_sample(model: SemiMarkov, alpha: Tensor) -> Tensor:
     """
     chain = torch.arange(alpha.size(0), device=alpha.device)[:, None]
     recording = torch.arange(alpha.size(1), device=alpha.device)
+    log_transition = model.tables_of(ALL).transition.expand(-1, len(recording), -1, -1)
     t, k, c = _draw(_endings(model, alpha))
     steps = [torch.stack([t - k, k + 1, c])]
     while ((t := t - k - 1) >= 0).any():
-        into_c = model.tables.transition[chain, :, c].clamp(min=NEVER)
+        into_c = log_transition[chain, recording, :, c].clamp(min=NEVER)
         k, c = _draw(alpha[chain, recording, t.clamp(min=0)] + into_c[:, :, None])
         steps.append(torch.stack([t - k, (k + 1) * (t >= 0), c]))
     return torch.stack(steps, 1)
@@ -69,19 +71,21 @@ def _log_segments(model: SemiMarkov) -> Tensor:
         index = torch.where(seen, first_frames(lengths)[:, None, None] + frame, lengths.sum())
         each = scores[timing.position(age, duration), :, :, index]  # (N, T, duration, H, C)
         sums.append(each.sum(2))
-    total = (torch.stack(sums, -1) + model.tables.duration).clamp(min=NEVER)
+        if model.boundaries is not None:
+            first, last = model.boundaries.movedim(-1, 1)
+            sums[-1] = sums[-1] + first[index[..., 0]] + last[index[..., -1]]
+    log_duration = model.tables_of(ALL).duration.transpose(0, 1)[:, None]
+    total = (torch.stack(sums, -1) + log_duration).clamp(min=NEVER)
     return pad(total, (timing.shortest - 1, 0), value=NEVER).permute(2, 0, 1, 4, 3)
 
 
 def _first_starts(model: SemiMarkov) -> Tensor:
     """Log weights (H, N, K, C) for a first segment that starts k frames before the recording."""
-    tables, longest = model.tables, model.timing.longest
-    if model.censored == "both":
-        first = (tables.initial - tables.log_mean_duration(model.timing))[:, None]
-        first = first.expand(-1, longest, -1)
-    else:
-        first = pad(tables.initial[:, None], (0, 0, 0, longest - 1), value=NEVER)
-    return first.clamp(min=NEVER)[:, None].expand(-1, len(model.lengths), -1, -1)
+    longest = model.timing.longest
+    first = model.tables_of(ALL).log_first(model.timing, model.censored)[:, :, None]
+    if model.censored != "both":
+        first = pad(first, (0, 0, 0, longest - 1), value=NEVER)
+    return first.clamp(min=NEVER).expand(-1, len(model.lengths), longest, -1)
 
 
 def _endings(model: SemiMarkov, alpha: Tensor) -> Tensor:

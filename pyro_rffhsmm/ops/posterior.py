@@ -99,7 +99,7 @@ def marginals(model: SemiMarkov) -> Marginals:
     groups, entries, total = join_forward(model, best=False)
     _require_possible(total)
     size = int(model.lengths.sum()) + 1  # the last takes what falls outside the recordings
-    classes = total.new_zeros((*model.tables.initial.shape, size))
+    classes = total.new_zeros((model.num_chains, model.num_classes, size))
     boundaries = total.new_zeros((len(total), size))
     following = None
     for lanes, entry in zip(groups[::-1], entries[::-1], strict=True):
@@ -144,8 +144,6 @@ def _as_segments(groups: list[Lanes], walks: list[Walk]) -> list[Segments]:
     for fields in torch.cat(parts, 2):
         padded = Segments(*fields)
         used = padded.select(padded.duration > 0)
-        order = (
-            used.sequence * MORE_THAN_ANY_LENGTH + used.start
-        ).argsort()  # by recording, then by time
-        result.append(used.select(order))
+        recording_then_time = used.sequence * MORE_THAN_ANY_LENGTH + used.start
+        result.append(used.select(recording_then_time.argsort()))
     return result

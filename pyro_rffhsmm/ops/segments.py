@@ -52,6 +52,11 @@ class Segments(NamedTuple):
         """The first and one-past-last recorded frames of each segment."""
         return self.start.clamp(min=0), (self.start + self.duration).minimum(lengths[self.sequence])
 
+    def of_recordings(self, chosen: Tensor) -> "Segments":
+        """Those of the recordings where ``chosen`` (N,) is true, as if there were no others."""
+        own = self.select(chosen[self.sequence])
+        return own._replace(sequence=(chosen.cumsum(0) - 1)[own.sequence])
+
     def frames(self, lengths: Tensor) -> tuple[Tensor, Tensor]:
         """For every recorded frame: its segment's index, and how many frames of it came before."""
         start, stop = self.visible(lengths)

@@ -34,15 +34,25 @@ class Timing(NamedTuple):
 
 
 class LogTables(NamedTuple):
-    """Log probabilities of classes and durations for H sets of parameters, in float64."""
+    """Log probabilities of classes and durations for H sets of parameters, in float64.
 
-    initial: Tensor  # (H, C)
-    transition: Tensor  # (H, C, C), from row to column
-    duration: Tensor  # (H, C, R), shortest first
+    In a table that all groups share, S is one.
+    """
 
-    def log_mean_duration(self, timing: Timing) -> Tensor:
-        """(H, C). A recording that may start inside a segment divides its first class by this."""
-        return (self.duration.exp() * timing.durations(self.duration.device)).sum(-1).log()
+    initial: Tensor  # (H, S, C)
+    transition: Tensor  # (H, S, C, C), from row to column
+    duration: Tensor  # (H, S, C, R), shortest first
+
+    def log_first(self, timing: Timing, censored: Censoring) -> Tensor:
+        """(H, S, C). A recording that may start inside a segment divides by the mean duration."""
+        if censored != "both":
+            return self.initial
+        durations = timing.durations(self.duration.device)
+        return self.initial - (self.duration.exp() * durations).sum(-1).log()
+
+    def select(self, groups: Tensor) -> "LogTables":
+        """The tables of these groups, in this order."""
+        return LogTables(*(table if table.size(1) == 1 else table[:, groups] for table in self))
 
 
 def stack_tables(tables: Sequence[LogTables]) -> LogTables:
@@ -55,16 +65,17 @@ class FrameScores(NamedTuple):
     The product is never formed whole on the fast path. Either term may be absent.
     """
 
-    coefficients: Tensor | None  # (G, H, C, F)
+    coefficients: Tensor | None  # (G, H, C, F); with `groups`, (S, G, H, C, F)
     design: Tensor | None  # (F, frames)
     table: Tensor | None  # (G or 1, H, C, frames)
+    groups: Tensor | None = None  # (frames,): whose coefficients each takes; 0 if it is unseen
 
     @property
     def like(self) -> Tensor:
-        """A tensor with the scores' dtype and device, and their axes for chains and classes."""
+        """A tensor (G or 1, H, C, ...) with the scores' dtype and device."""
         like = self.table if self.coefficients is None else self.coefficients
         assert like is not None
-        return like
+        return like if self.groups is None else like[0]
 
     @property
     def requires_grad(self) -> bool:
@@ -74,14 +85,24 @@ class FrameScores(NamedTuple):
         """The log densities themselves; (G or 1, H, C, frames)."""
         if self.coefficients is None or self.design is None:
             return self.like
-        product = self.coefficients @ self.design
+        product = torch.matmul(*as_one_product(self.coefficients, self.design, self.groups))
         return product if self.table is None else product.add_(self.table)
 
     def select(self, index: Tensor) -> "FrameScores":
         """The scores of the frames with these indices."""
-        design = None if self.design is None else self.design[..., index]
-        table = None if self.table is None else self.table[..., index]
-        return FrameScores(self.coefficients, design, table)
+        by_frame = (None if part is None else part[..., index] for part in self[1:])
+        return FrameScores(self.coefficients, *by_frame)
+
+
+def as_one_product(
+    coefficients: Tensor, design: Tensor, groups: Tensor | None
+) -> tuple[Tensor, Tensor]:
+    """Factors without groups. Each group that is present gets its own rows of the design."""
+    if groups is None:
+        return coefficients, design
+    present = groups.unique()
+    rows = design * (groups == present[:, None, None])
+    return coefficients[present].movedim(0, -2).flatten(-2), rows.flatten(0, 1)
 
 
 # Scores the frames with these indices. One past the last frame stands for an unseen one, whose
@@ -120,7 +141,11 @@ class Workspace:
 
 
 class SemiMarkov(NamedTuple):
-    """H sets of parameters, and the recordings that they score, end to end."""
+    """H sets of parameters, and the recordings that they score, end to end.
+
+    Transitions that change with time are ``tables.transition`` times a factor for the class that
+    starts and one for the class that ends. Each segment carries its own two, as ``boundaries``.
+    """
 
     tables: LogTables
     timing: Timing
@@ -128,6 +153,25 @@ class SemiMarkov(NamedTuple):
     lengths: Tensor  # (N,)
     score_frames: Scorer
     workspace: Workspace
+    groups: Tensor | None = None  # (N,)
+    # (2, H, C, frames + 1): log factors of a segment whose first, and whose last, frame this is.
+    boundaries: Tensor | None = None
+
+    @property
+    def num_chains(self) -> int:
+        return self.tables.initial.size(0)
+
+    @property
+    def num_classes(self) -> int:
+        return self.tables.initial.size(2)
+
+    @property
+    def scores_per_frame(self) -> int:
+        return self.num_chains * self.num_classes * self.timing.num_durations
+
+    def tables_of(self, sequence: Tensor | slice) -> LogTables:
+        """The tables with an entry for each of these recordings, or with one for all."""
+        return self.tables if self.groups is None else self.tables.select(self.groups[sequence])
 
     def score_all_frames(self) -> FrameScores:
         """The scores of every frame, and last of an unseen one."""

@@ -1,34 +1,19 @@
 """Draw segmentations from the prior."""
 
-from torch import Tensor
-
 from pyro_rffhsmm.ops.posterior import decode
 from pyro_rffhsmm.ops.segments import Segments
-from pyro_rffhsmm.ops.semi_markov import (
-    Censoring,
-    FrameScores,
-    LogTables,
-    SemiMarkov,
-    Timing,
-    Workspace,
-    with_known_labels,
-)
+from pyro_rffhsmm.ops.semi_markov import FrameScores, LogTables, Scorer, SemiMarkov
 
 
-def simulate_segments(
-    tables: LogTables,
-    timing: Timing,
-    censored: Censoring,
-    lengths: Tensor,
-    labels: Tensor | None = None,
-) -> list[Segments]:
-    """The posterior given no frames, so that every kind of ending and known labels are honoured."""
+def no_scores(tables: LogTables) -> Scorer:
+    """A scorer under which every frame is unseen."""
+    chains, _, classes = tables.initial.shape
+    return lambda index: FrameScores(
+        None, None, tables.initial.new_zeros((1, chains, classes, len(index)))
+    )
 
-    def score_nothing(index: Tensor) -> FrameScores:
-        zeros = tables.initial.new_zeros((1, *tables.initial.shape, len(index)))
-        return FrameScores(None, None, zeros)
 
-    unstretched = timing._replace(num_positions=timing.longest, stretch=False)  # it is cheaper
-    score = with_known_labels(score_nothing, labels)
-    model = SemiMarkov(tables, unstretched, censored, lengths, score, Workspace())
-    return decode(model, best=False)[0]
+def simulate_segments(model: SemiMarkov) -> list[Segments]:
+    """For a model with ``no_scores``, whose posterior honours its endings and known labels."""
+    cheaper = model.timing._replace(num_positions=model.timing.longest, stretch=False)
+    return decode(model._replace(timing=cheaper), best=False)[0]

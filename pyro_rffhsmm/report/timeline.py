@@ -15,6 +15,7 @@ from pyro_rffhsmm.report.style import class_color, new_axes, shorten, text_style
 from pyro_rffhsmm.results import Result
 from pyro_rffhsmm.signals.batch import Batch, Sequences
 from pyro_rffhsmm.signals.labels import Labelling
+from pyro_rffhsmm.sweep.tracing.program import ModelKwargs
 from pyro_rffhsmm.util.matching import match_classes
 
 COLUMNS = 2000  # about a screen's width; longer signals are drawn as their range in each
@@ -29,6 +30,7 @@ def plot_segmentation(
     sequence: int = 0,
     *,
     sequences: Sequences | Batch | None = None,
+    model_kwargs: ModelKwargs | None = None,
     truth: Labelling | None = None,
     probabilities: Sequence[Marginals] | None = None,
     frames: tuple[int, int] | None = None,
@@ -37,6 +39,7 @@ def plot_segmentation(
     """One recording's channels, each scaled to its range, above its class band.
 
     :param sequences: other recordings, to be shown with their predicted classes.
+    :param model_kwargs: the model's further arguments for those.
     :param truth: labels for each recording; each takes the colour of the class it matches.
     :param probabilities: from ``result.probabilities``, for a band that shows the uncertainty.
     :param frames: the start and stop of the part to draw; by default all.
@@ -49,7 +52,11 @@ def plot_segmentation(
         raise ValueError(
             f"frames must overlap 0..{batch.lengths[sequence]}, and {frames} does not."
         )
-    table = result.segments if sequences is None else result.predict_segments(batch)
+    table = (
+        result.segments
+        if sequences is None
+        else result.predict_segments(batch, model_kwargs=model_kwargs)
+    )
     labels = np.repeat(table["class"].to_numpy(), table["stop"] - table["start"])
     value = batch.values[sequence][begin:stop].cpu().double().numpy()
     size, count = value.shape

@@ -1,27 +1,30 @@
 """A model with its posterior draws, applied to recordings."""
 
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
+from contextlib import nullcontext
+from dataclasses import dataclass, replace
 from functools import partial
 
 import torch
 from torch import Tensor
 
 from pyro_rffhsmm.distributions.arguments import check_lengths, check_support
-from pyro_rffhsmm.distributions.frames import Frames
 from pyro_rffhsmm.distributions.hsmm import bind
 from pyro_rffhsmm.distributions.support import support_has_parameters
 from pyro_rffhsmm.ops import posterior
 from pyro_rffhsmm.ops.posterior import Marginals
 from pyro_rffhsmm.ops.semi_markov import SemiMarkov
+from pyro_rffhsmm.results.effects import SameShapes, require_informed
+from pyro_rffhsmm.results.keywords import for_new_recordings, unsaved
 from pyro_rffhsmm.results.observation import observation_jacobian, require_selection
 from pyro_rffhsmm.results.segmentation import Segmentation
 from pyro_rffhsmm.signals.batch import Batch
 from pyro_rffhsmm.signals.preparation import Preparation
 from pyro_rffhsmm.signals.steps.step import Signal
-from pyro_rffhsmm.sweep.tracing.program import Execution, Model, Program, pick
+from pyro_rffhsmm.sweep.tracing.program import Execution, Model, ModelKwargs, Program, pick
 from pyro_rffhsmm.sweep.tracing.recorder import Values
 from pyro_rffhsmm.util.isolation import isolated, validation
+from pyro_rffhsmm.util.notes import abridge
 
 NUM_DRAWS = 24  # by default at most this many, evenly spread, stand for the posterior in an average
 
@@ -35,32 +38,61 @@ class Fitted:
     latent: Values  # (chain, draw, ...)
     numbers: Tensor  # (chain, C): the best chain's number for each class
     best_chain: int
-    reads_data: bool  # whether the likelihood's parameters are computed from the data
+    reads_data: bool  # whether the likelihood's parameters or inputs are computed from the data
+    kwargs: ModelKwargs  # the model's further arguments
+    informed: dict[str, Tensor]  # `effects_in_use` in the fitted recordings
 
-    def run(self, signal: Signal, chain: int | None = None, draw: int = -1) -> Execution:
-        """Execute the model at one draw; by default the best chain's last."""
+    def given(self, model_kwargs: ModelKwargs | None) -> "Fitted":
+        """This fit, for new recordings with these further arguments."""
+        return replace(self, kwargs=for_new_recordings(self.kwargs, model_kwargs))
+
+    def program(self, signal: Signal) -> Program:
         if self.model is None:
             raise ValueError(
                 "This result was fitted with a model of your own, which a file cannot hold. "
                 "Pass it again: load(path, model=model)."
             )
+        if lost := unsaved(self.kwargs):
+            raise ValueError(
+                f"This needs the fit's model_kwargs {abridge(lost)}, which its file could not "
+                "hold. Fit with tensors, arrays or plain values there."
+            )
+        program = Program(self.model, *signal, self.kwargs)
+        if self.kwargs:
+            program.require_arguments()
+        return program
+
+    def execute(self, signal: Signal, chain: int | None = None, draw: int = -1) -> Execution:
+        """The model at one draw; by default the best chain's last."""
+        program = self.program(signal)
         values = pick(self.latent, self.best_chain if chain is None else chain, draw)
         values = {name: value.to(signal.data.device) for name, value in values.items()}
-        program = Program(self.model, *signal)
-        with isolated(0), validation(False), torch.set_grad_enabled(signal.data.requires_grad):
+        guard = SameShapes() if self.informed else nullcontext()
+        with (
+            isolated(0),
+            validation(False),
+            torch.set_grad_enabled(signal.data.requires_grad),
+            guard,
+        ):
             run = program.run(values)
         program.require_own_lengths(run)
-        hsmm = run.hsmm
-        check_lengths(signal.lengths, hsmm.min_duration, hsmm.max_duration, hsmm.censored)
-        hsmm.labels = None  # any that the model holds belong to the fitted recordings
+        run.hsmm.labels = None  # any that the model holds belong to the fitted recordings
+        return run
+
+    def run(self, signal: Signal, chain: int | None = None, draw: int = -1) -> Execution:
+        """The same, for whole recordings."""
+        run = self.execute(signal, chain, draw)
+        check_lengths(
+            signal.lengths, run.hsmm.min_duration, run.hsmm.max_duration, run.hsmm.censored
+        )
         return run
 
     def blank(self, lengths: list[int]) -> Signal:
         """Arguments for the model, for recordings of these lengths but with no data."""
         if self.reads_data:
             raise ValueError(
-                "This model computes parameters from its data, so it cannot run without any. "
-                "Compute them outside the model."
+                "This model computes parameters from its data, or inputs, so it cannot run without "
+                "any. Compute them outside the model."
             )
         preparation, device = self.preparation, self.numbers.device
         lengths = preparation.blocks(lengths)
@@ -82,8 +114,9 @@ class Fitted:
     @torch.no_grad()
     def decode(self, batch: Batch, known: Tensor | None = None) -> Segmentation:
         """The most probable segmentation at the best chain's last draw."""
-        model = _bind_observed(self.run(self.preparation(batch)), known)
-        (segments,), _ = posterior.decode(model, best=True)
+        run = self.run(self.preparation(batch))
+        require_informed(run.hsmm, self.informed)
+        (segments,), _ = posterior.decode(_bind_observed(run, known), best=True)
         return Segmentation.of(batch, segments, known)
 
     @torch.no_grad()
@@ -109,6 +142,7 @@ class Fitted:
         """Of the model's frames, averaged over draws."""
         classes = boundaries = torch.zeros(())
         for chain, run in self.draws(self.preparation(batch)):
+            require_informed(run.hsmm, self.informed)
             found = posterior.marginals(_bind_observed(run, known))
             classes = classes + found.classes[0][:, self.numbers[chain].argsort()]
             boundaries = boundaries + found.boundaries[0]
@@ -120,4 +154,4 @@ class Fitted:
 def _bind_observed(run: Execution, known: Tensor | None = None) -> SemiMarkov:
     if not support_has_parameters(run.hsmm.emission):
         check_support(run.hsmm.emission, run.observed, run.hsmm.lengths)
-    return bind([run.hsmm], Frames(run.observed, known), run.hsmm.lengths)
+    return bind([run.hsmm], run.hsmm.frames(run.observed, known), run.hsmm.lengths)

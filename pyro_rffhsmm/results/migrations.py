@@ -14,7 +14,8 @@ def _from_format_1(content: Content) -> Content:
         "params": [],
         "may_rest": content["latent"],
     }
-    return content | {"preparation": _as_steps(content["preparation"]), "record": record}
+    new = {"record": record, "model_kwargs": {}, "informed": {}}
+    return content | new | {"preparation": _as_steps(content["preparation"])}
 
 
 def _as_steps(old: Content) -> Content:

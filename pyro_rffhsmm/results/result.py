@@ -2,7 +2,7 @@
 
 import html
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
 
@@ -18,12 +18,17 @@ from pyro_rffhsmm.results.segmentation import Segmentation
 from pyro_rffhsmm.results.storage import read_result, write_result
 from pyro_rffhsmm.results.stream import Stream
 from pyro_rffhsmm.signals.batch import Batch, Sequences
-from pyro_rffhsmm.sweep.tracing.program import Model
+from pyro_rffhsmm.sweep.tracing.program import Model, ModelKwargs
 from pyro_rffhsmm.sweep.tracing.recorder import Values
 from pyro_rffhsmm.util.archive import FilePath
 from pyro_rffhsmm.util.checks import check_count
 from pyro_rffhsmm.util.isolation import isolated
 from pyro_rffhsmm.util.notes import plural, warn_of
+
+BY_POSITION = (
+    "The model takes no model_kwargs, so each recording is taken to be of the same group as the "
+    "fitted one in its place. For other subjects, use pyro_rffhsmm.adapt."
+)
 
 
 @dataclass(eq=False, repr=False, kw_only=True)
@@ -80,53 +85,82 @@ class Result:
         """A row for each segment: sequence, start, stop (exclusive), class, and times if known."""
         return self._table(self.segmentation)
 
-    def predict(self, sequences: Sequences) -> list[Tensor]:
-        """Labels for new recordings: their most probable segmentation at the best chain's end."""
-        batch = self.fitted.preparation.check(sequences)
-        return self.fitted.decode(batch).labels(self.fitted.preparation)
+    def predict(
+        self, sequences: Sequences, *, model_kwargs: ModelKwargs | None = None
+    ) -> list[Tensor]:
+        """Labels for new recordings: their most probable segmentation at the best chain's end.
 
-    def predict_segments(self, sequences: Sequences | Batch) -> pd.DataFrame:
+        A group that the fit has not seen is refused; :func:`adapt` infers its effects.
+
+        :param model_kwargs: here and below, the model's further arguments for these recordings.
+            Single numbers and strings carry over from the fit.
+        """
+        fitted, batch = self._for_new(sequences, model_kwargs)
+        return fitted.decode(batch).labels(fitted.preparation)
+
+    def predict_segments(
+        self, sequences: Sequences | Batch, *, model_kwargs: ModelKwargs | None = None
+    ) -> pd.DataFrame:
         """The segmentation of :meth:`predict`, as a table like :attr:`segments`."""
-        batch = self.fitted.preparation.check(sequences)
-        batch = batch._replace(fps=batch.fps or self.segmentation.fps)
-        return self._table(self.fitted.decode(batch))
+        fitted, batch = self._for_new(sequences, model_kwargs)
+        return self._table(fitted.decode(batch._replace(fps=batch.fps or self.segmentation.fps)))
 
-    def probabilities(self, sequences: Sequences | None = None) -> list[Marginals]:
+    def probabilities(
+        self, sequences: Sequences | None = None, *, model_kwargs: ModelKwargs | None = None
+    ) -> list[Marginals]:
         """For each recording, ``classes`` (frames, C) and ``boundaries`` (frames,).
 
         They are averaged over draws of all chains. The default is the fitted recordings.
         """
-        batch, preparation = self.recordings(sequences), self.fitted.preparation
-        known = self.segmentation.known if sequences is None else None
-        found = self.fitted.marginals(batch, known)
+        if sequences is None:
+            fitted = replace(self.fitted, kwargs={**self.fitted.kwargs, **(model_kwargs or {})})
+            batch, known = self.recordings(None), self.segmentation.known
+        else:
+            (fitted, batch), known = self._for_new(sequences, model_kwargs), None
+        found, preparation = fitted.marginals(batch, known), fitted.preparation
         classes, boundaries = (preparation.expand(part, batch.lengths) for part in found)
         for part in boundaries:  # a block's boundary is at its first frame
             part *= torch.arange(len(part), device=part.device) % preparation.block == 0
         return [Marginals(*pair) for pair in zip(classes, boundaries, strict=True)]
 
-    def held_out(self, sequences: Sequences, num_draws: int = NUM_DRAWS) -> pd.DataFrame:
+    def held_out(
+        self,
+        sequences: Sequences,
+        num_draws: int = NUM_DRAWS,
+        *,
+        model_kwargs: ModelKwargs | None = None,
+    ) -> pd.DataFrame:
         """The log posterior predictive density of each new recording, with its Monte Carlo error.
 
         It has ``frames``, ``log_likelihood``, ``error``, ``effective_draws`` and ``draws``.
 
         :param num_draws: how many of the run's draws to average over, at most.
         """
-        return held_out_table(self.fitted, self.fitted.preparation.check(sequences), num_draws)
+        return held_out_table(*self._for_new(sequences, model_kwargs), num_draws)
 
-    def held_out_log_likelihood(self, sequences: Sequences, num_draws: int = NUM_DRAWS) -> float:
+    def held_out_log_likelihood(
+        self,
+        sequences: Sequences,
+        num_draws: int = NUM_DRAWS,
+        *,
+        model_kwargs: ModelKwargs | None = None,
+    ) -> float:
         """The total of :meth:`held_out`. It warns if that rests on too few draws."""
-        table = self.held_out(sequences, num_draws)
+        table = self.held_out(sequences, num_draws, model_kwargs=model_kwargs)
         warn_of(held_out_notes(table))
         return float(table["log_likelihood"].sum())
 
-    def simulate(self, lengths: Sequence[int], seed: int = 0) -> tuple[list[Tensor], list[Tensor]]:
+    def simulate(
+        self, lengths: Sequence[int], seed: int = 0, *, model_kwargs: ModelKwargs | None = None
+    ) -> tuple[list[Tensor], list[Tensor]]:
         """New recordings in the data's units, and their labels, from the best chain's last draw."""
         for length in lengths:
             check_count("Each length", length)
         preparation, lengths = self.fitted.preparation, [int(length) for length in lengths]
-        blank = self.fitted.blank(lengths)
-        self.fitted.require_own_units(blank, "simulate")
-        hsmm = self.fitted.run(blank).hsmm
+        fitted = self.fitted.given(model_kwargs)
+        blank = fitted.blank(lengths)
+        fitted.require_own_units(blank, "simulate")
+        hsmm = fitted.run(blank).hsmm
         with isolated(seed):
             value, labels = hsmm.sample_with_labels()
         parts = value.reshape(hsmm.event_shape).split(preparation.blocks(lengths))
@@ -137,13 +171,14 @@ class Result:
         """Recordings as :attr:`model` sees them, to fit a variant of it with ``BlockedGibbs``."""
         return self.fitted.preparation(self.recordings(sequences)).split()
 
-    def stream(self, lag: int | None = None) -> Stream:
+    def stream(self, lag: int | None = None, *, model_kwargs: ModelKwargs | None = None) -> Stream:
         """A filter for one live recording.
 
         :param lag: each segment is reported within this many frames of its end; by default three
             times the longest duration.
+        :param model_kwargs: for this recording. Those with a row for each frame go to ``push``.
         """
-        return Stream(self.fitted, self.segmentation.lengths, lag)
+        return Stream(self.fitted, self.segmentation.lengths, lag, model_kwargs or {})
 
     def to_arviz(self) -> Any:
         """The draws in ArviZ's container, for R-hat, effective sample sizes and plots."""
@@ -180,6 +215,16 @@ class Result:
         table = self.summary().reset_index().to_html(index=False, border=0)
         notes = "".join(f"<p>{html.escape(note)}</p>" for note in self.notes)
         return f"<p>{html.escape(self.headline())}</p>{table}{notes}"
+
+    def _for_new(
+        self, sequences: Sequences | Batch, model_kwargs: ModelKwargs | None
+    ) -> tuple[Fitted, Batch]:
+        fitted, batch = self.fitted.given(model_kwargs), self.fitted.preparation.check(sequences)
+        fitted_lengths = self.segmentation.lengths
+        looks_alike = len(batch.lengths) == len(fitted_lengths) and batch.lengths != fitted_lengths
+        if "groups" in fitted.informed and not fitted.kwargs and looks_alike:
+            warn_of([BY_POSITION])
+        return fitted, batch
 
     def _table(self, segmentation: Segmentation) -> pd.DataFrame:
         names = self.class_names if self.has_names else None

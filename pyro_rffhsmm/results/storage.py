@@ -7,11 +7,13 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from pyro_rffhsmm.distributions.gaussian import regression_of
 from pyro_rffhsmm.distributions.support import log_prob_seen
 from pyro_rffhsmm.ops.segments import Segments
 from pyro_rffhsmm.results.describing import describe_model, rebuild
 from pyro_rffhsmm.results.diagnostics import SamplingRecord
 from pyro_rffhsmm.results.fitted import Fitted
+from pyro_rffhsmm.results.keywords import describe_keywords, rebuild_keywords, unsaved
 from pyro_rffhsmm.results.migrations import FORMAT_VERSION, migrate
 from pyro_rffhsmm.results.segmentation import Segmentation
 from pyro_rffhsmm.signals.preparation import Preparation
@@ -35,7 +37,10 @@ def write_result(path: FilePath, fields: Mapping[str, Any]) -> None:
     fitted: Fitted = fields["fitted"]
     segmentation: Segmentation = fields["segmentation"]
     times = segmentation.times
-    can_probe = fitted.model is not None and not fitted.reads_data
+    kwargs = describe_keywords(fitted.kwargs)
+    can_probe = fitted.model is not None and not (
+        fitted.reads_data or unsaved(rebuild_keywords(kwargs))
+    )
     content = {
         **{name: fields[name] for name in _AS_THEY_ARE},
         "record": fields["record"]._asdict(),
@@ -51,6 +56,8 @@ def write_result(path: FilePath, fields: Mapping[str, Any]) -> None:
         "numbers": fitted.numbers,
         "best_chain": fitted.best_chain,
         "reads_data": fitted.reads_data,
+        "model_kwargs": kwargs,
+        "informed": fitted.informed,
         "probe": _probe(fitted, segmentation.lengths) if can_probe else None,
     }
     write_archive(path, "model", FORMAT_VERSION, _without_numpy(content))
@@ -68,6 +75,8 @@ def read_result(path: FilePath, model: Model | None) -> dict[str, Any]:
             numbers=content["numbers"],
             best_chain=content["best_chain"],
             reads_data=content["reads_data"],
+            kwargs=rebuild_keywords(content["model_kwargs"]),
+            informed=content["informed"],
         )
         times, probe = content["times"], content["probe"]
         segmentation = Segmentation(
@@ -106,7 +115,7 @@ def _require_same_model(path: FilePath, fitted: Fitted, lengths: list[int], prob
     refusal = f"This is not the model that {path} was fitted with"
     try:
         found = _probe(fitted, lengths)
-    except (ValueError, RuntimeError) as error:
+    except (ValueError, RuntimeError, TypeError) as error:
         raise ValueError(f"{refusal}: {error}") from None
     if found.shape != probe.shape or not torch.allclose(
         found, probe, rtol=PROBE_TOLERANCE, atol=PROBE_TOLERANCE, equal_nan=True
@@ -126,8 +135,10 @@ def _probe(fitted: Fitted, lengths: list[int]) -> Tensor:
         emission = hsmm.emission.mean, hsmm.emission.variance
     except NotImplementedError:
         emission = (log_prob_seen(hsmm.emission, blank.data[0]),) * 2
-    parts = [*(table.exp() for table in hsmm.log_tables()), *emission]
-    return torch.cat([part.double().flatten() for part in parts])
+    parts: list[Tensor | None] = [*(table.exp() for table in hsmm.log_tables()), *emission]
+    regression = regression_of(hsmm.emission)
+    parts += [hsmm.transition_weights, None if regression is None else regression.slopes()]
+    return torch.cat([part.double().flatten() for part in parts if part is not None])
 
 
 def _without_numpy(item: Any) -> Any:

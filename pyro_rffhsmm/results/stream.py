@@ -7,16 +7,18 @@ import pandas as pd
 import torch
 from torch import Tensor
 
+from pyro_rffhsmm.distributions.covariates import tilted
 from pyro_rffhsmm.distributions.frames import Frames
 from pyro_rffhsmm.distributions.gaussian import as_gaussian
-from pyro_rffhsmm.distributions.hsmm import bind
+from pyro_rffhsmm.distributions.hsmm import bind, transition_weights_of
 from pyro_rffhsmm.distributions.scoring import frame_scorer
 from pyro_rffhsmm.ops.online import OnlineFilter
 from pyro_rffhsmm.ops.posterior import decode
-from pyro_rffhsmm.ops.semi_markov import LogTables
 from pyro_rffhsmm.results.fitted import Fitted
+from pyro_rffhsmm.results.live import LiveFrames
 from pyro_rffhsmm.signals.batch import Recording
 from pyro_rffhsmm.signals.preparation import LivePreparation
+from pyro_rffhsmm.sweep.tracing.program import ModelKwargs
 from pyro_rffhsmm.util.checks import check_count
 
 DEFAULT_LAG = 3  # longest durations; by then a segment is nearly always the one `predict` gives
@@ -41,56 +43,67 @@ class Stream:
     :ivar lag: a segment is reported at most this many frames after its end.
     """
 
-    def __init__(self, fitted: Fitted, lengths: list[int], lag: int | None) -> None:
-        blank, block = fitted.blank(lengths[:1]), fitted.preparation.block
-        run = fitted.run(blank)
-        if run.observed is not blank.data:
-            raise ValueError("A model that transforms its data cannot stream. Transform it first.")
-        self._hsmm = hsmm = run.hsmm
+    def __init__(
+        self, fitted: Fitted, lengths: list[int], lag: int | None, model_kwargs: ModelKwargs
+    ) -> None:
+        self._preparation, self._live = fitted.preparation, LivePreparation(fitted.preparation)
+        self._source, block = LiveFrames(fitted, lengths, model_kwargs), fitted.preparation.block
+        hsmm = (
+            fitted.run(fitted.blank(lengths)).hsmm if self._source.has_inputs else self._source.hsmm
+        )
         self.lag = DEFAULT_LAG * hsmm.max_duration * block if lag is None else lag
         check_count("lag", self.lag, 2 * block)
-        self._preparation, self._live = fitted.preparation, LivePreparation(fitted.preparation)
-        self._emission = as_gaussian(hsmm.emission) or hsmm.emission
-        tables = LogTables(*(table.detach() for table in hsmm.log_tables()))
-        self._filter = OnlineFilter(tables, hsmm.timing, hsmm.censored)
-        self._latest = tables.initial[0].exp()  # the class probabilities
+        self._latest = hsmm.log_tables().initial[0, 0].exp()  # the class probabilities
         self._num_frames = 0  # that were pushed
         self._closed = False
 
         # These count the model's frames. Every period, what ended a margin ago is settled.
         self._period = max(1, self.lag // block // SETTLINGS_PER_LAG)
         self._margin = self.lag // block - self._period + 1
-        self._num_settled = 0
-        self._pending = blank.data[:0]  # the frames since the last settled boundary
+        self._num_settled = self._num_filtered = 0
+        self._pending: list[Frames] = []  # the frames since the last settled boundary
         self._last_class: int | None = None
 
+    def _start(self) -> None:
+        """At the first frame, when a model with inputs has been run."""
+        self._hsmm = hsmm = self._source.hsmm
+        self._emission = as_gaussian(hsmm.batched_emission()) or hsmm.batched_emission()
+        self._group = 0 if hsmm.groups is None else int(hsmm.groups) % hsmm.num_groups
+        tables = hsmm.log_tables().select(hsmm.lengths.new_tensor([self._group]))
+        self._filter = OnlineFilter(tables, hsmm.timing, hsmm.censored)
+        self._log_transition = tables.transition[0]
+
     @torch.no_grad()
-    def push(self, frames: Recording | float) -> Pushed:
+    def push(self, frames: Recording | float, *, model_kwargs: ModelKwargs | None = None) -> Pushed:
         """Take one frame ``(channels,)`` or several ``(frames, channels)``.
 
         Where blocks are averaged, a frame gets the probabilities of the last complete block.
+
+        :param model_kwargs: the model's arguments that have a row for each of these frames.
         """
         if self._closed:
             raise ValueError("This stream is closed. Start another with result.stream().")
-        table = self._as_table(frames)
+        table, dtype = self._as_table(frames), self._preparation.dtype
         if not len(table):
-            return Pushed(self._pending.new_zeros((0, len(self._latest))), [])
+            return Pushed(self._latest.new_zeros((0, len(self._latest)), dtype=dtype), [])
         value = self._preparation.check([table]).joined().data
-        rows, segments = self._advance(self._live.advance(value))
+        rows, segments = self._advance(self._live.advance(value), model_kwargs or {})
         rows.insert(0, self._latest)
         block = self._preparation.block
         waiting = self._num_frames % block
         index = torch.arange(waiting + 1, waiting + len(value) + 1, device=value.device) // block
         self._latest, self._num_frames = rows[-1], self._num_frames + len(value)
-        return Pushed(torch.stack(rows)[index].to(self._pending.dtype), segments)
+        return Pushed(torch.stack(rows)[index].to(dtype), segments)
 
     @torch.no_grad()
     def close(self) -> list[Settled]:
         """End the recording, and return the segments not yet reported."""
         if self._closed:
             return []
-        nothing = self._pending.new_zeros((0, self._preparation.num_channels))
-        _, segments = self._advance(self._live.advance(nothing, last=True))
+        nothing = self._latest.new_zeros(
+            (0, self._preparation.num_channels), dtype=self._preparation.dtype
+        )
+        _, segments = self._advance(self._live.advance(nothing, last=True), {})
         segments += self._settle(None)
         self._closed = True
         return [(start, min(stop, self._num_frames), label) for start, stop, label in segments]
@@ -106,32 +119,49 @@ class Stream:
             return frames.reshape((1, -1) if several_channels else (-1, 1))
         return frames
 
-    def _advance(self, data: Tensor) -> tuple[list[Tensor], list[Settled]]:
+    def _advance(
+        self, data: Tensor, model_kwargs: ModelKwargs
+    ) -> tuple[list[Tensor], list[Settled]]:
         """Filter the model's next frames: their class probabilities, and what they settle."""
         rows: list[Tensor] = []
         segments: list[Settled] = []
-        while len(data):
-            until_due = self._period - (self._num_settled + len(self._pending)) % self._period
-            part, data = data[:until_due], data[until_due:]
-            index = torch.arange(len(part), device=part.device)
-            scores = frame_scorer([self._emission], Frames(part))(index).dense()
-            rows += [self._filter.step(frame) for frame in scores[:, 0].double().unbind(-1)]
+        if not len(data):
+            return rows, segments
+        frames = self._source.advance(data, model_kwargs)
+        if not self._num_filtered:
+            self._start()
+        while len(rows) < len(data):
+            until_due = self._period - self._num_filtered % self._period
+            part = frames.select(slice(len(rows), len(rows) + until_due))
+            index = torch.arange(len(part.value), device=data.device)
+            scores = frame_scorer([self._emission], part)(index).dense()[:, 0].double().unbind(-1)
+            rows += map(self._filter.step, scores, self._log_transitions(part))
             if rows[-1].isnan().any():
                 self._closed = True
                 raise ValueError("A frame is impossible under every class. Start a new stream.")
-            self._pending = torch.cat([self._pending, part])
-            if len(part) == until_due:
-                segments += self._settle(len(self._pending) - self._margin)
+            self._pending.append(part)
+            self._num_filtered += len(index)
+            if len(index) == until_due:
+                segments += self._settle(self._num_filtered - self._num_settled - self._margin)
         return rows, segments
+
+    def _log_transitions(self, frames: Frames) -> Tensor:
+        """Into a segment that starts at each of these frames; (frames, C, C)."""
+        if frames.transition_inputs is None:
+            return self._log_transition.expand(len(frames.value), -1, -1)
+        weights = transition_weights_of(self._hsmm)[0]
+        bias = frames.transition_inputs.double() @ weights[self._group % len(weights)]
+        return tilted(self._log_transition, bias[:, None])
 
     def _settle(self, limit: int | None) -> list[Settled]:
         """Fix the best segmentation's segments that end by ``limit``, given those fixed before."""
-        if not len(self._pending) or (limit is not None and limit < 1):
+        size = self._num_filtered - self._num_settled
+        if not size or (limit is not None and limit < 1):
             return []
-        lengths = torch.tensor([len(self._pending)], device=self._pending.device)
-        model = bind([self._hsmm], Frames(self._pending), lengths)
+        pending, lengths = Frames.join(self._pending), self._hsmm.lengths.new_tensor([size])
+        model = bind([self._hsmm], pending, lengths)
         if self._last_class is not None:
-            following = model.tables.transition[:, self._last_class]
+            following = self._log_transitions(pending.select(slice(1)))[:, None, self._last_class]
             model = model._replace(tables=model.tables._replace(initial=following), censored="end")
         elif model.censored == "none":
             model = model._replace(censored="end")
@@ -141,5 +171,5 @@ class Stream:
         first, block = self._num_settled, self._preparation.block
         if done:
             _, stop, self._last_class = done[-1]
-            self._pending, self._num_settled = self._pending[stop:], first + stop
+            self._pending, self._num_settled = [pending.select(slice(stop, None))], first + stop
         return [((first + start) * block, (first + stop) * block, c) for start, stop, c in done]

@@ -5,10 +5,13 @@ from typing import NamedTuple
 
 import numpy as np
 import torch
+from torch import Tensor
 
-from pyro_rffhsmm.distributions.slots import sample_slots
+from pyro_rffhsmm.distributions.slots import sample_frames
+from pyro_rffhsmm.ops.segments import Segments, first_frames
 from pyro_rffhsmm.results.result import Result
 from pyro_rffhsmm.signals.batch import Sequences, as_batch
+from pyro_rffhsmm.sweep.tracing.program import Execution
 from pyro_rffhsmm.util.isolation import isolated
 
 NUM_SIMULATIONS = 400  # ten fall beyond each edge of the band, which makes it smooth to the eye
@@ -31,7 +34,7 @@ def class_template(result: Result, label: int, sequences: Sequences | None = Non
     """The mean and 95% band of simulated segments, at the best chain's last draw.
 
     Stretched templates and their members are brought to the class's median duration. Where frames
-    depend on the one before, simulations start from the frames before the members.
+    depend on earlier ones, groups or inputs, each simulation takes those of a member.
     """
     fitted, batch = result.fitted, result.recordings(sequences)
     if batch.lengths != result.segmentation.lengths:
@@ -43,9 +46,10 @@ def class_template(result: Result, label: int, sequences: Sequences | None = Non
         used = sorted(result.segments["class"].unique().tolist())
         raise ValueError(f"Class {label} has no segments. The classes in use are {used}.")
     segments = segments.select(torch.linspace(0, count - 1, min(count, MAX_MEMBERS)).long())
-    example = fitted.preparation(batch.head(1))
-    fitted.require_own_units(example, "draw a template")
-    hsmm = fitted.run(example).hsmm
+    signal = fitted.preparation(batch)
+    fitted.require_own_units(signal, "draw a template")
+    run = fitted.run(signal)
+    hsmm = run.hsmm
     duration = int(segments.duration.median() if hsmm.stretch else segments.duration.max())
 
     members, lead_ins = [], []
@@ -57,20 +61,36 @@ def class_template(result: Result, label: int, sequences: Sequences | None = Non
         lead_ins.append(recording[max(first - block, 0) : first + block])
     lead_ins = list(itertools.islice(itertools.cycle(lead_ins), NUM_SIMULATIONS))
 
-    age = torch.arange(duration, device=segments.duration.device)
-    slot = label * hsmm.timing.num_positions + hsmm.timing.position(age, duration)
     with isolated(0):
-        frames = sample_slots(hsmm.emission, slot.repeat(NUM_SIMULATIONS))
-    frames = frames.view(NUM_SIMULATIONS, duration, -1)
+        frames = _simulate_like(run, segments, duration)
     values = fitted.preparation.restore(frames, as_batch(lead_ins)).cpu().double().numpy()
     low, high = np.percentile(values, [2.5, 97.5], axis=0)
     time = (np.arange(duration) + 0.5) * block
     return Template(label, count, time, values.mean(0), low, high, members)
 
 
+def _simulate_like(run: Execution, members: Segments, duration: int) -> Tensor:
+    """Segments of one duration, each in the place of a member; (simulations, duration, D)."""
+    hsmm, number = run.hsmm, torch.arange(NUM_SIMULATIONS, device=members.label.device)
+    members, lengths = (
+        members.select(number % len(members.label)),
+        torch.full_like(number, duration),
+    )
+    time = members.start.clamp(min=0)[:, None] + torch.arange(duration, device=number.device)
+    time = time.minimum(hsmm.lengths[members.sequence, None] - 1)
+    index = first_frames(hsmm.lengths)[members.sequence, None] + time
+    frames = hsmm.frames(run.observed, None).select(index.flatten())
+    slot = hsmm.slots(Segments(number, 0 * number, lengths, members.label), frames, lengths)
+    return sample_frames(hsmm.emission, slot, lengths, frames.regressors).unflatten(
+        0, (-1, duration)
+    )
+
+
 def transition_means(result: Result) -> np.ndarray:
-    """The transition matrix, averaged over the best chain's draws."""
+    """The transition matrix at inputs of zero, averaged over the best chain's draws and groups."""
     blank = result.fitted.blank(result.segmentation.lengths)
     runs = result.fitted.draws(blank, [result.best_chain])
     matrices = torch.cat([run.hsmm.log_tables().transition.exp() for _, run in runs])
-    return matrices.mean(0).cpu().numpy()
+    if matrices.size(1) > 1:
+        matrices = matrices[:, result.fitted.informed["groups"]]
+    return matrices.mean((0, 1)).cpu().numpy()

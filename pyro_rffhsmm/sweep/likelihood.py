@@ -4,12 +4,15 @@ import torch
 from torch import Tensor
 
 from pyro_rffhsmm.distributions import HiddenSemiMarkov
+from pyro_rffhsmm.distributions.bins import times_own_matrix
+from pyro_rffhsmm.distributions.covariates import tilted
 from pyro_rffhsmm.distributions.diagonal import drop_diagonal
 from pyro_rffhsmm.distributions.families import unwrap
 from pyro_rffhsmm.distributions.gaussian import Gaussian
+from pyro_rffhsmm.distributions.hsmm import transition_weights_of
 from pyro_rffhsmm.distributions.scoring import LOG_TWO_PI
 from pyro_rffhsmm.distributions.support import log_prob_seen
-from pyro_rffhsmm.sweep.statistics import Statistics, gaussian_of
+from pyro_rffhsmm.sweep.statistics import Moves, Statistics, gaussian_of
 from pyro_rffhsmm.sweep.tracing.program import Execution
 
 PARTS = ("initial", "transition", "duration", "emission")  # the arguments of HiddenSemiMarkov
@@ -41,12 +44,14 @@ def log_part(part: str, hsmm: HiddenSemiMarkov, statistics: Statistics) -> Tenso
             options = hsmm.timing.durations(log_probs.device).double()
             total = total - (statistics.initial * (log_probs.exp() @ options).log()).sum()
         return total
+    if part == "transition" and statistics.moves is not None:
+        return log_moves(hsmm, statistics.moves).sum()
     counts = counts_for(part, hsmm, statistics)
     return (counts * getattr(hsmm, part).double().where(counts > 0, 1.0).log()).sum()
 
 
 def counts_for(part: str, hsmm: HiddenSemiMarkov, statistics: Statistics) -> Tensor:
-    """The counts of ``initial`` or ``transition``, in the shape of that argument."""
+    """The counts of ``initial`` or ``transition``, with the last axes of that argument."""
     counts: Tensor = getattr(statistics, part)
     if part == "transition" and not hsmm.self_transitions:
         return drop_diagonal(counts)
@@ -54,17 +59,21 @@ def counts_for(part: str, hsmm: HiddenSemiMarkov, statistics: Statistics) -> Ten
 
 
 def gaussian_log_likelihood(gaussian: Gaussian, statistics: Statistics) -> Tensor:
-    count = statistics.moments()[0]
+    moments = statistics.moments()
     if gaussian.full:
-        normaliser = (count[:, :, 0].sum(1) * torch.logdet(gaussian.precision)).sum()
+        normaliser = (moments.seen[..., 0].sum(-1) * torch.logdet(gaussian.precision)).sum()
     else:
-        normaliser = (count * gaussian.precision.log()).sum()
-    squares = (gaussian.precision * scatter(statistics, gaussian.loc, gaussian.full)).sum()
-    return 0.5 * (normaliser - squares - count.sum() * LOG_TWO_PI)
+        normaliser = (moments.seen * gaussian.precision.log()).sum()
+    squares = moments.weighted_squares(gaussian)
+    return 0.5 * (normaliser - squares - moments.seen.sum() * LOG_TWO_PI)
 
 
-def scatter(statistics: Statistics, loc: Tensor, full: bool) -> Tensor:
-    """Sums of squared residuals from ``loc``, in the shape of ``statistics.square``."""
-    count, total, square = statistics.moments()
-    half = total - 0.5 * count * loc
-    return square - loc.mT @ half - half.mT @ loc if full else square - 2 * loc * half
+def log_moves(hsmm: HiddenSemiMarkov, moves: Moves) -> Tensor:
+    """The log probability of each transition, given its inputs."""
+    rows = hsmm.log_tables().transition[0].expand(hsmm.num_groups, -1, -1)
+    weights = transition_weights_of(hsmm)[0]
+    if len(weights) == 1:
+        bias = moves.inputs @ weights[0]
+    else:
+        bias = times_own_matrix(moves.inputs, weights, moves.group)
+    return tilted(rows[moves.group, moves.before], bias).gather(1, moves.after[:, None])[:, 0]

@@ -3,7 +3,9 @@
 It is approximate, as it scores a recording's frames as if independent under that predictive.
 """
 
+from collections.abc import Iterable
 from dataclasses import dataclass
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -15,12 +17,12 @@ from pyro_rffhsmm.distributions.gaussian import Gaussian
 from pyro_rffhsmm.distributions.scoring import frame_scorer
 from pyro_rffhsmm.ops.posterior import decode
 from pyro_rffhsmm.ops.segments import Segments
-from pyro_rffhsmm.ops.semi_markov import SemiMarkov, stack_tables
+from pyro_rffhsmm.ops.semi_markov import SemiMarkov, stack_tables, with_known_labels
 from pyro_rffhsmm.sweep.sampler import Sampler, State
 from pyro_rffhsmm.sweep.statistics import Statistics, collect, gaussian_of
 from pyro_rffhsmm.sweep.tracing.program import Execution
 from pyro_rffhsmm.sweep.updates.conjugate import DirichletRows
-from pyro_rffhsmm.sweep.updates.weights import NormalWeights
+from pyro_rffhsmm.sweep.updates.weights import NormalWeights, stands_alone
 
 
 @dataclass
@@ -35,7 +37,8 @@ class PaperSampler(Sampler):
         log_likelihood = torch.zeros(len(runs), dtype=torch.float64, device=self.lengths.device)
         for index, frames in enumerate(self.frames.split(self.lengths)):
             length = self.lengths[index : index + 1]
-            old = [_of_recording(segments, index) for segments in state.segments]
+            alone = torch.arange(len(self.lengths), device=length.device) == index
+            old = [segments.of_recordings(alone) for segments in state.segments]
             totals = _add_recording(totals, runs, frames, length, old, sign=-1)
             new, terms = decode(self._predictive(runs, totals, frames, length), best=False)
             totals = _add_recording(totals, runs, frames, length, new, sign=1)
@@ -61,7 +64,10 @@ class PaperSampler(Sampler):
                 elif isinstance(update, NormalWeights):
                     emissions.append(predictive_emission(update, run, statistics))
             tables.append(own)
-        hsmm, score = runs[0].hsmm, frame_scorer(emissions, frames)
+        hsmm, score = (
+            runs[0].hsmm,
+            with_known_labels(frame_scorer(emissions, frames), frames.labels),
+        )
         workspace = self.frames.workspace
         return SemiMarkov(
             stack_tables(tables), hsmm.timing, hsmm.censored, length, score, workspace
@@ -69,7 +75,16 @@ class PaperSampler(Sampler):
 
     def require_conjugate_weights(self, run: Execution) -> None:
         gaussian = gaussian_of(run.hsmm)
-        conjugate = any(isinstance(update, NormalWeights) for update in self.plan.updates)
+        conjugate = any(
+            isinstance(update, NormalWeights)
+            and stands_alone(update.members[0], update.members, run)
+            for update in self.plan.updates
+        )
+        beyond_the_paper = any(part is not None for part in self.frames.tensors()[2:])
+        if beyond_the_paper:
+            raise ValueError(
+                'schedule="paper" does not know groups, lags or inputs. Use schedule="batched".'
+            )
         if gaussian is None or gaussian.full or not conjugate or self.shards.size > 1:
             raise ValueError(
                 'schedule="paper" needs one process and a LinearGaussian with independent channels '
@@ -80,12 +95,14 @@ class PaperSampler(Sampler):
 
 def predictive_emission(update: NormalWeights, run: Execution, statistics: Statistics) -> Gaussian:
     """The mean and inverse variance of a new frame at each position, the weights integrated out."""
-    posterior, gaussian = update.posterior(run, statistics), gaussian_of(run.hsmm)
+    (posterior,), gaussian = update.posterior(run, statistics).stages, gaussian_of(run.hsmm)
     assert gaussian is not None
     features = unwrap(run.hsmm.emission).features.double()
-    spread = torch.linalg.solve_triangular(posterior.root, features.mT.unsqueeze(-3), upper=False)
+    spread = torch.linalg.solve_triangular(
+        posterior.root[0], features.mT.unsqueeze(-3), upper=False
+    )
     variance = 1 / gaussian.precision + spread.square().sum(-2).mT
-    return Gaussian(features @ posterior.mean, 1 / variance, False)
+    return Gaussian(features @ posterior.solve()[0], 1 / variance, False)
 
 
 def _predictive_probs(update: DirichletRows, run: Execution, statistics: Statistics) -> Tensor:
@@ -94,12 +111,6 @@ def _predictive_probs(update: DirichletRows, run: Execution, statistics: Statist
     if update.part == "transition" and not run.hsmm.self_transitions:
         counts = add_diagonal(counts)
     return counts / counts.sum(-1, keepdim=True)
-
-
-def _of_recording(segments: Segments, index: int) -> Segments:
-    """One recording's segments, as if it were the only one."""
-    own = segments.select(segments.sequence == index)
-    return own._replace(sequence=torch.zeros_like(own.sequence))
 
 
 def _add_recording(
@@ -113,8 +124,8 @@ def _add_recording(
     """Add one recording to, or take it from, each chain's statistics."""
     changed = []
     for total, run, own in zip(totals, runs, segments, strict=True):
-        pairs = zip(total, collect(run.hsmm, frames, length, own), strict=True)
+        pairs: Iterable[Any] = zip(total, collect(run.hsmm, frames, length, own), strict=True)
         changed.append(
-            Statistics._make(a if a is None or b is None else a + sign * b for a, b in pairs)
+            Statistics._make(a.add(b, alpha=sign) if isinstance(a, Tensor) else a for a, b in pairs)
         )
     return changed

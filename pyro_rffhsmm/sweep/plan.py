@@ -4,33 +4,31 @@ from collections.abc import Mapping
 from typing import NamedTuple
 
 import torch
-from torch import Tensor
 from torch.distributions import constraints
 
-from pyro_rffhsmm.distributions import LinearGaussian
+from pyro_rffhsmm.distributions.arguments import no_time_axis
 from pyro_rffhsmm.distributions.families import base_constraint, is_family, unwrap
+from pyro_rffhsmm.distributions.gaussian import regression_of
 from pyro_rffhsmm.sweep.chain import Chain
+from pyro_rffhsmm.sweep.conjugacy import prior_mean_site, special_updates
 from pyro_rffhsmm.sweep.likelihood import PARTS
 from pyro_rffhsmm.sweep.tracing.dependence import DATA, Dependence, find_dependence
 from pyro_rffhsmm.sweep.tracing.enumerating import MOST_VALUES, possible_values
-from pyro_rffhsmm.sweep.tracing.program import Execution, Program
+from pyro_rffhsmm.sweep.tracing.program import Program
 from pyro_rffhsmm.sweep.tracing.recorder import Values
 from pyro_rffhsmm.sweep.tracing.transforms import has_continuous_prior
 from pyro_rffhsmm.sweep.updates.by_user import ByUser, UserUpdate
 from pyro_rffhsmm.sweep.updates.components import is_normal_mixture
-from pyro_rffhsmm.sweep.updates.conjugate import DirichletRows, GammaPrecision, WishartPrecision
 from pyro_rffhsmm.sweep.updates.discrete import Enumeration
 from pyro_rffhsmm.sweep.updates.hamiltonian.block_metric import find_blocks
 from pyro_rffhsmm.sweep.updates.hamiltonian.coordinates import Coordinates
-from pyro_rffhsmm.sweep.updates.hamiltonian.curvature import find_reach
+from pyro_rffhsmm.sweep.updates.hamiltonian.curvature import Reach, find_reach
 from pyro_rffhsmm.sweep.updates.hamiltonian.diagonal_metric import DiagonalHamiltonian
 from pyro_rffhsmm.sweep.updates.hamiltonian.fisher_metric import FisherHamiltonian
 from pyro_rffhsmm.sweep.updates.learning import Learning, Optimiser
-from pyro_rffhsmm.sweep.updates.mixtures import MixtureWeights
 from pyro_rffhsmm.sweep.updates.reselection import LocalPriors
 from pyro_rffhsmm.sweep.updates.target import Target, Targeted
 from pyro_rffhsmm.sweep.updates.update import Collapsible, Update
-from pyro_rffhsmm.sweep.updates.weights import NormalWeights
 from pyro_rffhsmm.util.isolation import validation
 
 UNLEARNT = "a param; pass optim= to learn it"
@@ -74,11 +72,10 @@ def make_plan(
         )
     found = find_dependence(program, values)
     _require_observed_data(found)
+    _require_given_inputs(found, bool(program.kwargs))
     run, chain = found.run, Chain(program, values, {})
     latent = [name for name, site in run.sites.items() if not site.observed]
-    choices = {name: _special_update(name, found) for name in latent if name not in own}
-    special = [choice for choice in choices.values() if isinstance(choice, Update)]
-    reasons = {name: choice for name, choice in choices.items() if isinstance(choice, str)}
+    special, reasons = special_updates([name for name in latent if name not in own], found)
     closed = [update for update in special if isinstance(update, Collapsible)]
 
     with torch.random.fork_rng(), validation(False):
@@ -96,7 +93,7 @@ def make_plan(
     updates += [update for update in closed if update not in updates]
     updates += [update for update in special if update not in closed]
     updates += [ByUser(name, function) for name, function in own.items()]
-    terms = found.sites | {part: found.parts[part] for part in PARTS}
+    terms = found.sites | {part: found.parts[part] for part in (*PARTS, "inputs")}
     reads_data = [name for name, sources in terms.items() if DATA in sources | found.escaped]
     switches = [name for name in latent if name in found.escaped]
     needs_frames = not all(has_continuous_prior(run.sites[name].fn) for name in switches)
@@ -116,43 +113,19 @@ def _require_observed_data(found: Dependence) -> None:
         )
 
 
-def _held(run: Execution) -> dict[str, Tensor]:
-    """The tensors for which there are special updates, by their role."""
-    held = {"initial": run.hsmm.initial, "transition": run.hsmm.transition}
-    emission = unwrap(run.hsmm.emission)
-    if type(emission) is LinearGaussian:
-        held.update(weights=emission.weights, precision=emission.precision)
-    return held
-
-
-def _special_update(name: str, found: Dependence) -> Update | str:
-    """An update that is provably right for this site, or the reason that there is none."""
-    run, site = found.run, found.run.sites[name]
-    roles = [role for role, tensor in _held(run).items() if tensor is site.value]
-    if not roles:
-        return "no closed form"
-    if escaped := found.escaped - {DATA}:
-        return f"{min(escaped)} is turned into a Python value"
-    role, prior = roles[0], unwrap(site.fn)
-    own = {role, "emission"} if role in ("weights", "precision") else {role}
-    users = [other for other, sources in found.sites.items() if name in sources and other != name]
-    users += [part for part, sources in found.parts.items() if name in sources and part not in own]
-    if users:
-        return f"it also feeds {users[0]}"
-    if not site.always_plain:
-        return "it is scaled or masked"
-    if role in ("initial", "transition") and is_family(prior, "Dirichlet"):
-        return DirichletRows(name, role)
-    if role == "weights" and site.value.size(-3) == run.hsmm.num_classes:
-        if is_family(prior, "Normal"):
-            return NormalWeights(name)
-        if is_normal_mixture(prior):
-            return MixtureWeights(name)
-    if role == "precision":
-        full = unwrap(run.hsmm.emission).full_covariance
-        if is_family(prior, "Wishart" if full else "Gamma"):
-            return WishartPrecision(name) if full else GammaPrecision(name)
-    return f"its {type(prior).__name__} prior is not conjugate here"
+def _require_given_inputs(found: Dependence, has_kwargs: bool) -> None:
+    if sites := found.parts["inputs"] - {DATA}:
+        raise ValueError(
+            f"The groups or inputs depend on the site {min(sites)!r}, but the sampler takes them "
+            "as given. Move what is learnt into the weights, or use SVI."
+        )
+    hsmm = found.run.hsmm
+    positions = hsmm.timing.num_positions
+    if hsmm.stretch and positions == hsmm.event_shape[0] > hsmm.max_duration:
+        # It may be chance, unless the emission could have got a row for each frame from somewhere.
+        regression = regression_of(hsmm.emission)
+        if regression is None and (has_kwargs or DATA in found.parts["emission"]):
+            raise no_time_axis(positions)
 
 
 def _general_updates(
@@ -161,12 +134,15 @@ def _general_updates(
     """Updates for the sites that have no special one."""
     continuous = [name for name in names if has_continuous_prior(found.run.sites[name].fn)]
     updates = _fisher_updates(continuous, chain, found, closed)
+    if found.run.hsmm.transition_inputs is not None:
+        updates += _transition_updates(continuous, chain, found, closed)
     if rest := [name for name in continuous if all(name not in u.sites for u in updates)]:
         updates.append(DiagonalHamiltonian(rest, Target.of(rest, found, closed)))
     for name in names:
         prior, target = found.run.sites[name].fn, Target.of([name], found, closed)
-        if name not in found.parts["emission"] and LocalPriors.suits(name, target, chain):
-            updates.append(LocalPriors([name], target))
+        in_emission = name in found.parts["emission"]
+        if not in_emission and (local := LocalPriors.of(name, target, chain, found)):
+            updates.append(local)
         elif name in continuous:
             continue
         elif possible_values(prior) is not None:
@@ -192,6 +168,10 @@ def _fisher_updates(
             own = find_reach(chain, name)
             if own is not None:
                 reach[name] = own
+    for name, own in list(reach.items()):  # the upper level of a hierarchy moves with the lower
+        parent = prior_mean_site(name, names, found)
+        if parent is not None and parent not in reach and supports[parent] is constraints.real:
+            reach[parent] = own.of_mean(chain.values[name].shape, chain.values[parent].shape)
     real = [name for name in reach if supports[name] is constraints.real]
     scales = [name for name in reach if name not in real and not reach[name].entangled]
 
@@ -208,6 +188,19 @@ def _fisher_updates(
                 FisherHamiltonian(sites, Target.of(sites, found, closed), blocks, native, mixed)
             )
     return updates
+
+
+def _transition_updates(
+    names: list[str], chain: Chain, found: Dependence, closed: list[Collapsible]
+) -> list[Targeted]:
+    """Transitions with inputs are a logistic regression, whose sites are strongly correlated."""
+    sites = [name for name in names if name in found.parts["transition"] - found.parts["emission"]]
+    target = Target.of(sites, found, closed)
+    if not sites or target.collapsed:
+        return []
+    reach = dict.fromkeys(sites, Reach(None, None, None, True))
+    blocks = find_blocks(Coordinates(chain, sites), reach)
+    return [] if blocks is None else [FisherHamiltonian(sites, target, blocks, False, [])]
 
 
 def _has_mixture_prior(name: str, moving: list[str], found: Dependence) -> bool:

@@ -11,8 +11,9 @@ from pyro_rffhsmm.distributions.hsmm import bind
 from pyro_rffhsmm.ops.posterior import decode, resample_segments
 from pyro_rffhsmm.ops.segments import Segments
 from pyro_rffhsmm.sweep.chain import Chain
+from pyro_rffhsmm.sweep.likelihood import log_moves
 from pyro_rffhsmm.sweep.plan import Plan
-from pyro_rffhsmm.sweep.statistics import Statistics, collect, total_statistics
+from pyro_rffhsmm.sweep.statistics import Moves, Statistics, collect, total_statistics
 from pyro_rffhsmm.sweep.tracing.program import Execution
 from pyro_rffhsmm.util.shards import Shards
 
@@ -88,9 +89,14 @@ class Sampler:
 
 def _drop_impossible(chain: Chain, statistics: Statistics) -> Statistics:
     """Forget counts of what the model forbids, which would make every value equally impossible."""
-    tables = chain.current().hsmm.log_tables()
+    hsmm, moves = chain.current().hsmm, statistics.moves
+    initial, transition, duration = (t[0].squeeze(0) > -torch.inf for t in hsmm.log_tables())
+    if moves is not None:
+        possible = log_moves(hsmm, moves) > -torch.inf
+        moves = Moves(*(field[possible] for field in moves))
     return statistics._replace(
-        initial=statistics.initial * (tables.initial[0] > -torch.inf),
-        transition=statistics.transition * (tables.transition[0] > -torch.inf),
-        duration=statistics.duration * (tables.duration[0] > -torch.inf),
+        initial=statistics.initial * initial,
+        transition=statistics.transition * transition,
+        duration=statistics.duration * duration,
+        moves=moves,
     )

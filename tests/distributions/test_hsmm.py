@@ -9,7 +9,6 @@ from pyro_rffhsmm import RFFHSMM, HiddenSemiMarkov, LinearGaussian
 from pyro_rffhsmm.distributions.frames import Frames
 from pyro_rffhsmm.distributions.hsmm import bind
 from pyro_rffhsmm.ops.posterior import decode
-from pyro_rffhsmm.sweep.likelihood import scatter
 from pyro_rffhsmm.sweep.statistics import collect, gaussian_of
 
 
@@ -89,7 +88,7 @@ def test_linear_gaussian_is_the_normal_that_it_says():
     ],
 )
 def test_durations_whose_support_may_end_early(duration):
-    probs = make(duration=duration).log_tables()[2][0].exp()
+    probs = make(duration=duration).log_tables().duration[0, 0].exp()
     four = duration.support.check(torch.tensor(4.0))
     odds = four * (duration.log_prob(3.0 + four) - duration.log_prob(torch.tensor(3.0))).exp()
     torch.testing.assert_close(probs[:, 1].float(), (odds / (1 + odds)).expand(2))
@@ -148,6 +147,6 @@ def test_a_class_far_from_the_others_in_float32(full):
 
     (segments,), _ = decode(bind([hsmm], Frames(value), hsmm.lengths), best=True)
     statistics = collect(hsmm, Frames(value), hsmm.lengths, segments)
-    far = scatter(statistics, gaussian_of(hsmm).loc, full)[2]
+    far = statistics.moments().scatter(gaussian_of(hsmm))[2]
     squares = (value[labels == 2].double() - 1000).square().sum()
     assert float(far.trace() if full else far.sum()) == pytest.approx(squares.item(), rel=1e-3)

@@ -12,7 +12,7 @@ import torch
 import torch.distributed as distributed
 import variants
 
-from pyro_rffhsmm import RFFHSMM, BlockedGibbs, LinearGaussian, datasets
+from pyro_rffhsmm import RFFHSMM, BlockedGibbs, HiddenSemiMarkov, LinearGaussian, datasets
 from pyro_rffhsmm.distributions.frames import Frames
 from pyro_rffhsmm.distributions.hsmm import bind
 from pyro_rffhsmm.metrics import normalized_hamming_distance
@@ -50,6 +50,28 @@ def statistics(tables):
     )
 
 
+def with_effects(data, lengths, subject, count=3):
+    ones, rows = data.new_ones(2), torch.full((3, 3), 1 / 3)
+    regression = {"lag_weights": variants.normal("lags", 0.05 * ones, 1, 1, 2, 2)}
+    regression |= {"inputs": torch.ones_like(data[:, :1])}
+    regression |= {"input_weights": variants.normal("offsets", 10 * ones, count, 1, 1, 2)}
+    weights = variants.normal("weights", ones, 3, 20, 2)
+    hsmm = HiddenSemiMarkov(
+        rows[0],
+        rows,
+        pyro.distributions.Poisson(20.0),
+        LinearGaussian(MODEL.features(torch.arange(30.0)), weights, 10.0, **regression),
+        min_duration=15,
+        max_duration=30,
+        lengths=lengths,
+        stretch=True,
+        groups=subject,
+        transition_inputs=data.roll(1, 0).diff(),
+        transition_weights=variants.normal("tilt", 1.0, 1, 3),
+    )
+    pyro.sample("obs", hsmm, obs=data)
+
+
 def rank_main(folder):
     distributed.init_process_group("gloo")
     rank = distributed.get_rank()
@@ -63,6 +85,14 @@ def rank_main(folder):
     for model in (variants.student, reads_data):
         with pytest.raises(ValueError, match="cannot be sharded"):
             BlockedGibbs(model, distributed=True).run(own, 2)
+    kwargs = {"subject": [0, 1] if rank == 0 else [1, 0, 2]}
+    shifted = [table + 5.0 * subject for table, subject in zip(own, kwargs["subject"], strict=True)]
+    by_subject = BlockedGibbs(with_effects, distributed=True).run(shifted, 20, model_kwargs=kwargs)
+    labels = [part for parts in Shards(True).gather(by_subject.labels) for part in parts]
+    assert normalized_hamming_distance(labels, DATA.truth) < 0.1
+    by_subject.predict(own[0], model_kwargs={"subject": [2]})  # both know the other's subjects
+    with pytest.raises(ValueError, match="sites differ between ranks"):
+        BlockedGibbs(with_effects, distributed=True).run(own, 2, model_kwargs=kwargs | {"count": 3 + rank})
     torch.manual_seed(rank)  # as when a script builds its network without seeding
     net, noise = torch.nn.Linear(1, 2), 1 + torch.rand(())
 

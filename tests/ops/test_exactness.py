@@ -3,12 +3,10 @@
 import pyro.distributions as dist
 import pytest
 import torch
-from cases import CASES, assert_frequencies, build
-from enumeration import labels_of, posterior
+from cases import CASES, EVERYTHING, assert_frequencies, bound, build
+from enumeration import labels_of, posterior, posteriors
 
 from pyro_rffhsmm import HiddenSemiMarkov
-from pyro_rffhsmm.distributions.frames import Frames
-from pyro_rffhsmm.distributions.hsmm import bind
 from pyro_rffhsmm.ops.posterior import decode, resample_segments
 from pyro_rffhsmm.ops.tuned import lanes
 
@@ -23,7 +21,7 @@ def censored(request):
 @pytest.fixture(params=CASES)
 def case(request, censored):
     hsmm, value, leaves = build(censored=censored, **CASES[request.param])
-    return hsmm, value, leaves, [posterior(hsmm, x) for x in value.split(hsmm.lengths.tolist())]
+    return hsmm, value, leaves, posteriors(hsmm, value)
 
 
 def assert_log_prob_and_gradient(hsmm, value, leaves, expected):
@@ -70,7 +68,7 @@ def count_paths(segments, num_recordings):
 def test_sampled_frequencies(case):
     hsmm, value, _, exact = case
     copies = 3000
-    model = bind([hsmm], Frames(value.repeat(copies, 1)), hsmm.lengths.repeat(copies))
+    model = bound(hsmm, value, copies)
     drawn = count_paths(decode(model, best=False)[0][0], copies * len(exact))
     for index, (paths, weights) in enumerate(exact):
         assert_frequencies(drawn[index :: len(exact)], paths, weights)
@@ -83,7 +81,7 @@ def test_cut_recordings_keep_the_posterior(censored, method, monkeypatch):
     monkeypatch.setattr(lanes, "PIECE_LENGTH", 4)
     hsmm, value, _ = build((1, 2), [17], censored, classes=1)
     value, copies = value * 2, 4000
-    model = bind([hsmm], Frames(value.repeat(copies, 1)), hsmm.lengths.repeat(copies))
+    model = bound(hsmm, value, copies)
     assert sum(int(group.cut.sum()) for group in lanes.plan_lanes(model)) == 2 * copies
     current, _ = decode(model, best=method == "held")
     for _ in range(40 * (method == "held")):
@@ -92,13 +90,15 @@ def test_cut_recordings_keep_the_posterior(censored, method, monkeypatch):
 
 
 @torch.no_grad()
-@pytest.mark.parametrize("name", ["plain", "zeros", "stretch", "one duration", "shortest is one"])
+@pytest.mark.parametrize(
+    "name", ["plain", "zeros", "stretch", "one duration", "shortest is one", "everything"]
+)
 @pytest.mark.parametrize("group_size", [2**23, 2000])
 def test_cutting_changes_nothing(name, censored, group_size, monkeypatch):
     hsmm, value, _ = build(**{**CASES[name], "lengths": [300, 8, 130]}, censored=censored)
     monkeypatch.setattr(lanes, "LARGEST_GROUP", group_size)
     cut = hsmm.log_prob(value), hsmm.marginals(value), hsmm.viterbi(value)
-    model = bind([hsmm], Frames(value.repeat(300, 1)), hsmm.lengths.repeat(300))
+    model = bound(hsmm, value, 300)
     if group_size > 2000:  # held segments of several classes, against the marginals
         current, _ = decode(model, best=False)
         for _ in range(3):
@@ -132,6 +132,27 @@ def test_missing_values_and_known_labels(noise, positions, censored):
     expected = posterior(hsmm, value, marginal, labels.tolist())[1].logsumexp(0)
     value = value.masked_fill(~seen, torch.nan)
     assert_log_prob_and_gradient(hsmm, value, leaves, expected)
+
+
+@pytest.mark.parametrize("noise", ["", "full"])
+@pytest.mark.parametrize("effects", [["lags"], EVERYTHING])
+def test_a_missing_lag_is_the_last_value_seen(noise, effects):
+    hsmm, value, leaves = build((2, 3), [6, 2, 4], "both", noise=noise, effects=effects)
+    value[[0, 2, 2, 3, 5, 6, 9], [0, 0, 1, 1, 0, 0, 1]] = torch.nan
+    expected = sum(weights.logsumexp(0) for _, weights in posteriors(hsmm, value))
+    assert_log_prob_and_gradient(hsmm, value, leaves, expected)
+
+
+def test_inputs_that_all_but_forbid_every_class_that_may_follow():
+    """With two classes that must alternate, no input can change a transition."""
+    plain, value, _ = build((2, 3), [9], "end", zeros=True)
+    inputs = {
+        "transition_inputs": torch.randn(9, 1),
+        "transition_weights": torch.tensor([[0, 5e3]]),
+    }
+    torch.manual_seed(0)
+    tilted, _, _ = build((2, 3), [9], "end", zeros=True, **inputs)
+    torch.testing.assert_close(tilted.log_prob(value), plain.log_prob(value))
 
 
 @pytest.mark.parametrize("zeros", [False, True])

@@ -2,12 +2,10 @@
 
 import pytest
 import torch
-from cases import CASES, assert_frequencies, build
-from enumeration import posterior
+from cases import CASES, EVERYTHING, assert_frequencies, bound, build
+from enumeration import posteriors
 from scipy.stats import norm
 
-from pyro_rffhsmm.distributions.frames import Frames
-from pyro_rffhsmm.distributions.hsmm import bind
 from pyro_rffhsmm.ops import plain
 from pyro_rffhsmm.ops.plain import plain_log_likelihood
 from pyro_rffhsmm.ops.posterior import decode
@@ -22,6 +20,18 @@ LARGE = {
     "stretch": {"bounds": (4, 14), "lengths": [260, 33], "classes": 5, "positions": 6},
     "zeros": {"bounds": (3, 8), "lengths": [280, 21], "classes": 4, "zeros": True},
     "student": {"bounds": (5, 10), "lengths": [200, 70], "classes": 3, "noise": "student"},
+    "effects": {
+        "bounds": (4, 9),
+        "lengths": [200, 9, 160, 31],
+        "classes": 4,
+        "effects": EVERYTHING,
+    },
+    "stretched effects": {
+        "bounds": (4, 9),
+        "lengths": [170, 30, 9],
+        "positions": 5,
+        "effects": EVERYTHING,
+    },
 }
 
 
@@ -30,15 +40,10 @@ def censored(request):
     return request.param
 
 
-def bound(hsmm, value, copies=1):
-    frames = Frames(value.repeat(copies, 1), None if copies > 1 else hsmm.labels)
-    return bind([hsmm], frames, hsmm.lengths.repeat(copies))
-
-
 @pytest.mark.parametrize("name", CASES)
 def test_it_matches_enumeration(name, censored):
     hsmm, value, leaves = build(censored=censored, **CASES[name])
-    exact = [posterior(hsmm, part) for part in value.split(hsmm.lengths.tolist())]
+    exact = posteriors(hsmm, value)
     expected = torch.stack([weights.logsumexp(0) for _, weights in exact])
     actual = plain_log_likelihood(bound(hsmm, value))[0]
     torch.testing.assert_close(actual, expected)
@@ -109,17 +114,18 @@ def test_the_tuned_draws(name, censored):
     assert ((tables[0].mean(0) - tables[1].mean(0)).abs() <= critical * error).all()
 
 
-@pytest.mark.parametrize("name", ["plain", "zeros", "stretch", "full noise", "student"])
+@pytest.mark.parametrize(
+    "name", ["plain", "zeros", "stretch", "full noise", "student", "everything"]
+)
 def test_second_derivatives_of_log_prob(name, censored):
     hsmm, value, leaves = build(censored=censored, **CASES[name])
-    parts = value.split(hsmm.lengths.tolist())
     directions = [torch.randn_like(leaf) for leaf in leaves]
 
     def hessian_times_direction(density):
         slopes = torch.autograd.grad(density, leaves, create_graph=True)
         return torch.autograd.grad(slopes, leaves, directions, retain_graph=True)
 
-    expected = sum(posterior(hsmm, part)[1].logsumexp(0) for part in parts)
+    expected = sum(weights.logsumexp(0) for _, weights in posteriors(hsmm, value))
     torch.testing.assert_close(
         hessian_times_direction(hsmm.log_prob(value)), hessian_times_direction(expected)
     )

@@ -9,7 +9,8 @@ import torch
 from scipy.stats import t as student
 from variants import VARIANTS
 
-from pyro_rffhsmm.distributions.frames import Frames
+from pyro_rffhsmm.distributions.gaussian import as_gaussian, regression_of, without_regressors
+from pyro_rffhsmm.distributions.hsmm import bind
 from pyro_rffhsmm.distributions.slots import sample_slots
 from pyro_rffhsmm.ops.simulate import simulate_segments
 from pyro_rffhsmm.sweep.chain import Chain
@@ -17,7 +18,7 @@ from pyro_rffhsmm.sweep.plan import make_plan
 from pyro_rffhsmm.sweep.sampler import Sampler, State
 from pyro_rffhsmm.sweep.tracing.program import Program
 from pyro_rffhsmm.sweep.updates import conjugate
-from pyro_rffhsmm.sweep.updates.regression import WeightPosterior
+from pyro_rffhsmm.sweep.updates.regression import Posterior
 from pyro_rffhsmm.util.isolation import validation
 from pyro_rffhsmm.util.shards import Shards
 
@@ -29,26 +30,44 @@ LEVEL = 1e-3  # for all of a model's statistics together
 
 
 def simulate(hsmm, segments, missing):
-    data = sample_slots(hsmm.emission, hsmm.slots(segments, LENGTHS))
+    """A frame's lags are those that its gaps leave."""
+    data, gaps = torch.zeros(11, 2), torch.zeros(11, 2)
     if missing:
-        data[[0, 2, 5, 5, 8, 9], [0, 1, 0, 1, 1, 0]] = torch.nan
+        gaps[[0, 2, 5, 5, 8, 9], [0, 1, 0, 1, 1, 0]] = torch.nan
+    slots = hsmm.slots(segments, hsmm.frames(data, None), LENGTHS)
+    emission = hsmm.emission
+    data = noisy = sample_slots(without_regressors(emission), slots) + gaps
+    if regression_of(emission):
+        slopes = as_gaussian(emission).slopes.flatten(0, -3)[slots // emission.batch_shape[-1]]
+        for _ in range(max(LENGTHS)):  # each pass gets one more frame of a recording right
+            data = noisy + (hsmm.frames(data, None).regressors[:, None] @ slopes)[:, 0]
     return data
 
 
 def describe(run, segments, data):
     """Moments of the sites and the segmentation, and how well each explains the next."""
     hsmm, label = run.hsmm, segments.label
-    initial, transition, duration = (table[0].exp() for table in hsmm.log_tables())
-    follows = segments.start[1:] > 0
-    slots = hsmm.slots(segments, LENGTHS)
-    mean, variance = (x.flatten(0, 1)[slots] for x in (hsmm.emission.mean, hsmm.emission.variance))
+    frames, follows = hsmm.frames(data, None), segments.start[1:] > 0
+    group = segments.sequence % hsmm.num_groups
+    tables = (table[0].exp() for table in hsmm.log_tables())
+    initial, transition, duration = (t[group % len(t), label] for t in tables)
+    slots = hsmm.slots(segments, frames, LENGTHS)
+    mean, variance = (x.flatten(0, -2)[slots] for x in (hsmm.emission.mean, hsmm.emission.variance))
+    if frames.regressors is not None:
+        slopes = as_gaussian(hsmm.emission).slopes.flatten(0, -3)[
+            slots // hsmm.timing.num_positions
+        ]
+        mean = mean + (frames.regressors[:, None] @ slopes)[:, 0]
+    if hsmm.transition_inputs is not None:
+        inputs = hsmm.transition_inputs[(segments.start + LENGTHS[0] * segments.sequence).roll(-1)]
+        transition = (transition.log() + inputs @ hsmm.transition_weights).softmax(1)
     found = {
         "fit": ((data - mean).square() / variance).log1p().nanmean(),
         "segments": len(label),
         "first class": (segments.labels(LENGTHS) == 0).double().mean(),
-        "initial fit": initial[label[segments.start <= 0]].mean(),
-        "transition fit": transition[label[:-1], label[1:]][follows].mean(),
-        "duration fit": duration[label, segments.duration - hsmm.min_duration].mean(),
+        "initial fit": initial[segments.start <= 0].mean(),
+        "transition fit": transition[range(len(label) - 1), label[1:]][follows].mean(),
+        "duration fit": duration[range(len(label)), segments.duration - hsmm.min_duration].mean(),
     }
     for name, value in run.latent().items():
         tame = value.asinh()  # a heavy-tailed site has no moments of its own
@@ -66,13 +85,14 @@ def largest_shift(name):
 
     def start(tuning):
         run = program.draw_from_prior()
-        hsmm = run.hsmm
-        segments = simulate_segments(hsmm.log_tables(), hsmm.timing, hsmm.censored, LENGTHS)
+        frames = run.hsmm.frames(program.data, None)
+        segments = simulate_segments(bind([run.hsmm], frames, LENGTHS, power=0.0))
         return State([Chain(program, run.latent(), tuning)], segments, torch.zeros(1))
 
     def step(state, tune):
-        data = simulate(state.chains[0].current().hsmm, state.segments[0], "missing" in name)
-        after = Sampler(plan, Frames(data), LENGTHS, Shards(False)).sweep(state, tune)
+        hsmm = state.chains[0].current().hsmm
+        data = simulate(hsmm, state.segments[0], "missing" in name)
+        after = Sampler(plan, hsmm.frames(data, None), LENGTHS, Shards(False)).sweep(state, tune)
         return after, [describe(s.chains[0].current(), s.segments[0], data) for s in (state, after)]
 
     with validation(False):
@@ -108,8 +128,8 @@ def test_sweeps_keep_the_joint_distribution(name):
 
 
 def test_it_notices_weights_drawn_too_narrowly(monkeypatch):
-    noise = WeightPosterior.noise
-    monkeypatch.setattr(WeightPosterior, "noise", lambda self, n: 0.8 * noise(self, n))
+    solve = Posterior.solve
+    monkeypatch.setattr(Posterior, "solve", lambda self, noise: solve(self, 0.8 * noise))
     assert largest_shift("default")[0] > 1
 
 
@@ -120,7 +140,7 @@ def test_it_notices_ignored_transition_counts(monkeypatch):
 
 
 def test_it_notices_components_chosen_without_the_data(monkeypatch):
-    def keep_none(run, statistics, options):
+    def keep_none(run, statistics, member, options):
         return torch.ones_like(options.loc[0]).long()
 
     monkeypatch.setattr("pyro_rffhsmm.sweep.updates.mixtures.reselect", keep_none)

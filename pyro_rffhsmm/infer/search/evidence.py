@@ -10,9 +10,10 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from pyro_rffhsmm.distributions.frames import CHUNK, Frames
-from pyro_rffhsmm.ops.segments import Segments, carry_forward, first_frames
-from pyro_rffhsmm.sweep.tracing.program import Execution
+from pyro_rffhsmm.distributions.frames import CHUNK
+from pyro_rffhsmm.infer.search.levelling import Levelled
+from pyro_rffhsmm.ops.segments import Segments, first_frames
+from pyro_rffhsmm.ops.semi_markov import Timing
 
 
 def frame_counts(rows: Tensor) -> Tensor:
@@ -21,8 +22,13 @@ def frame_counts(rows: Tensor) -> Tensor:
 
 
 class Evidence(NamedTuple):
-    """Templates ``basis @ w``, with w as spread as the noise, and a conjugate noise prior."""
+    """Templates ``basis @ w``, with w as spread as the noise, and a conjugate noise prior.
 
+    Any regressors of a frame extend its basis.
+    """
+
+    frames: Levelled
+    timing: Timing
     mean: Tensor  # (G, D), the prior mean of a template
     basis: Tensor  # (G, B)
     noise: Tensor  # (D, D) for full covariance, else (D,): the prior's scatter
@@ -32,31 +38,33 @@ class Evidence(NamedTuple):
     def full(self) -> bool:
         return self.noise.dim() == 2
 
-    def summarise(
-        self, run: Execution, frames: Frames, lengths: Tensor, segments: Segments
-    ) -> Tensor:
+    def summarise(self, segments: Segments) -> Tensor:
         """A row of sums for each segment. The row of a group is the sum of its members' rows.
 
         A row holds the basis's products with itself and with the frames, the frames' squares,
         and their count. The segments may overlap, and need not have allowed durations.
         """
-        timing, duration = run.hsmm.timing, segments.duration.clamp(min=1)[:, None]
+        timing, lengths, duration = (
+            self.timing,
+            self.frames.lengths,
+            segments.duration.clamp(min=1)[:, None],
+        )
         age = torch.arange(max(timing.longest, int(duration.max())), device=lengths.device)
         position = timing.position(age, duration).clamp(max=timing.num_positions - 1)
         time = segments.start[:, None] + age
         inside = (age < duration) & (time >= 0) & (time < lengths[segments.sequence, None])
         index = (first_frames(lengths)[segments.sequence, None] + time) * inside
-        filled = carry_forward(frames.value, lengths)
-        filled = filled.where(~filled.isnan(), frames.centre)
-        seen = (inside & ~frames.value.isnan().all(1)[index])[..., None]
-        basis, values = self.basis[position] * seen, (filled[index] - self.mean[position]) * seen
+        seen = (inside & self.frames.seen[index])[..., None]
+        basis = self.basis[position].expand(len(index), -1, -1)
+        basis = torch.cat([basis, self.frames.regressors[index]], 2) * seen
+        values = (self.frames.value[index] - self.mean[position]) * seen
         squares = values.mT @ values if self.full else values.square().sum(1)
         products = basis.mT @ torch.cat([basis, values], 2)
         return torch.cat([products.flatten(1), squares.flatten(1), seen.sum(1)], 1)
 
     def __call__(self, rows: Tensor) -> Tensor:
         """Log marginal likelihood of each group (..., row), up to a constant for each frame."""
-        size, channels = self.basis.size(1), len(self.noise)
+        size, channels = self.basis.size(1) + self.frames.regressors.size(1), len(self.noise)
         products, squares = rows[..., :-1].tensor_split([size * (size + channels)], -1)
         gram, cross = products.unflatten(-1, (size, -1)).tensor_split([size], -1)
         root = torch.linalg.cholesky(gram + torch.eye(size).to(gram))

@@ -1,9 +1,13 @@
 """A random part of the data, large enough to show every common class many times."""
 
+from dataclasses import replace
+
 import torch
 from torch import Tensor
 
 from pyro_rffhsmm.distributions.frames import Frames
+from pyro_rffhsmm.distributions.slots import copy_index
+from pyro_rffhsmm.infer.search.moves import pool
 from pyro_rffhsmm.ops.segments import equal_parts, first_frames
 from pyro_rffhsmm.ops.tuned.lanes import PIECE_LENGTH
 from pyro_rffhsmm.util.shards import Shards
@@ -17,28 +21,48 @@ def gather_excerpt(
 ) -> tuple[Frames, Tensor]:
     """The same frames and lengths on every rank, with an equal share from each."""
     size = max(LEAST_DURATIONS, DURATIONS_PER_CLASS * num_classes) * longest // shards.size
-    labels = frames.labels
-    if labels is None:
-        labels = lengths.new_full((len(frames.value),), -1)
-    index, sizes = _choose_frames(lengths, labels >= 0, max(size, 1), PIECE_LENGTH * longest)
-    parts = shards.gather((frames.value[index], labels[index], sizes))
-    value, labels, sizes = (torch.cat(part) for part in zip(*parts, strict=True))
-    return Frames(value, labels if (labels >= 0).any() else None), sizes
+    if frames.labels is None:  # another rank may have some
+        frames = replace(frames, labels=lengths.new_full((len(frames.value),), -1))
+    index, sizes = _choose_frames(frames, lengths, max(size, 1), PIECE_LENGTH * longest)
+    parts = shards.gather((frames.select(index).tensors(), sizes))
+    frames = Frames.join([Frames(*tensors) for tensors, _ in parts])
+    if frames.labels is not None and not (frames.labels >= 0).any():
+        frames.labels = None
+    return frames, torch.cat([sizes for _, sizes in parts])
 
 
-def _choose_frames(lengths: Tensor, known: Tensor, size: int, piece: int) -> tuple[Tensor, Tensor]:
+def _choose_frames(frames: Frames, lengths: Tensor, size: int, piece: int) -> tuple[Tensor, Tensor]:
     """About ``size`` frames in whole recordings and pieces of long ones, and the pieces' lengths.
 
-    Pieces with known labels come first.
+    Pieces with known labels come first. Then each kind of piece takes turns, and gets at least one.
     """
-    if len(known) <= size:
-        return torch.arange(len(known), device=lengths.device), lengths
+    assert frames.labels is not None
+    if len(frames.value) <= size:
+        return torch.arange(len(frames.value), device=lengths.device), lengths
     _, start, stop = equal_parts(lengths, (lengths // piece).clamp(min=1))
     sizes = stop - start
     owner = torch.repeat_interleave(sizes)  # each frame's piece
-    priority = torch.rand(len(sizes), device=lengths.device)
-    priority[owner[known].unique()] -= 1
-    order = priority.argsort()
+    shuffled = torch.rand(len(sizes), device=lengths.device).argsort()
+    turn = torch.empty_like(sizes)
+    turn[shuffled] = copy_index(_kinds(frames, owner, sizes)[shuffled])
+    priority = turn.clone()
+    priority[owner[frames.labels >= 0].unique()] -= len(sizes)
+    order = shuffled[priority[shuffled].argsort(stable=True)]
     chosen = torch.zeros_like(sizes, dtype=torch.bool)
     chosen[order] = first_frames(sizes[order]) < size
+    if turn.eq(0).sum() > 1:
+        chosen |= turn == 0
     return chosen[owner].nonzero()[:, 0], sizes[chosen]
+
+
+def _kinds(frames: Frames, owner: Tensor, sizes: Tensor) -> Tensor:
+    """Pieces of a kind have one group, and the same inputs that are not zero, as for one subject.
+
+    The effects of a kind that was left out would go on from the search as draws from their prior.
+    """
+    marks = [
+        torch.zeros_like(sizes) if frames.groups is None else frames.groups[first_frames(sizes)]
+    ]
+    if frames.regressors is not None:
+        marks += list(pool(frames.regressors.abs(), owner, len(sizes)).T.gt(0).long())
+    return torch.stack(marks, 1).unique(dim=0, return_inverse=True)[1]

@@ -4,20 +4,22 @@ A poor match affects only where the chains start.
 """
 
 import math
+from functools import partial
 
 import torch
 from torch import Tensor
 
-from pyro_rffhsmm.distributions import LinearGaussian
 from pyro_rffhsmm.distributions.families import unwrap
-from pyro_rffhsmm.distributions.frames import Frames
 from pyro_rffhsmm.infer.search.evidence import Evidence
+from pyro_rffhsmm.infer.search.levelling import level
 from pyro_rffhsmm.models import ExactFeatures
+from pyro_rffhsmm.sweep.conjugacy import held_tensors, is_reshaped
 from pyro_rffhsmm.sweep.plan import Plan
+from pyro_rffhsmm.sweep.sampler import Sampler
 from pyro_rffhsmm.sweep.statistics import gaussian_of
 from pyro_rffhsmm.sweep.tracing.program import Execution
 from pyro_rffhsmm.sweep.updates.conjugate import GammaPrecision, WishartPrecision
-from pyro_rffhsmm.sweep.updates.weights import prior_moments
+from pyro_rffhsmm.sweep.updates.weights import as_cells, prior_moments
 
 WEAK = 3.0  # frames' worth of belief in the noise level, where the model states none
 FIRM = 100.0  # for other emissions, whose spread follows their mean and must not form classes
@@ -26,53 +28,85 @@ BENDS = 6  # lengthscales in a template, where the model states no features
 TINY_VARIANCE = 1e-12  # in place of zero
 
 
-def nearest_conjugate(run: Execution, plan: Plan, frames: Frames, label: Tensor) -> Evidence:
+def nearest_conjugate(run: Execution, sampler: Sampler, label: Tensor) -> Evidence:
     """Match the priors in ``run``; ``label`` gives each segment's class, to weigh the classes."""
-    gaussian = gaussian_of(run.hsmm)
-    centred = (frames.value - frames.centre).double().nan_to_num()
-    spread = centred.square().mean(0).clamp(min=TINY_VARIANCE)
+    gaussian, timing = gaussian_of(run.hsmm), run.hsmm.timing
+    frames = level(run.hsmm, sampler.frames, sampler.lengths, label)
+    spread, centre = torch.var_mean(frames.value.double(), 0, correction=0)
+    spread = spread.clamp(min=TINY_VARIANCE)
     if gaussian is None:
         variance = spread / 2  # half noise, half template
-    elif gaussian.full:
-        variance = torch.linalg.inv(gaussian.precision).diagonal(0, -2, -1)[label].mean(0)
     else:
-        variance = gaussian.precision.mean(1).reciprocal()[label].mean(0)
+        precision = as_cells(gaussian.precision)
+        if gaussian.full:
+            variance = torch.linalg.inv(precision).diagonal(0, -2, -1)[:, label].mean((0, 1))
+        else:
+            variance = precision.mean(2).reciprocal()[:, label].mean((0, 1))
 
     stated = _stated_templates(run, variance)
     if stated is None:  # a smooth template that varies as much as the data
-        positions = run.hsmm.timing.num_positions
-        grid = torch.arange(positions, device=spread.device)
-        mean = frames.centre.double().expand(positions, -1)
-        kernel = ExactFeatures(positions / BENDS).covariance(grid) * (spread / variance).mean()
+        grid = torch.arange(timing.num_positions, device=spread.device)
+        mean = centre.expand(len(grid), -1)
+        kernel = ExactFeatures(len(grid) / BENDS).covariance(grid) * (spread / variance).mean()
     else:
         mean, kernel = stated
     sizes, axes = torch.linalg.eigh(kernel)
     kept = sizes >= min(FAINT_DIRECTION, float(sizes[-1]))
     basis = axes[:, kept] * sizes[kept].clamp(min=TINY_VARIANCE).sqrt()
+    if sampler.frames.regressors is not None:
+        frames = frames._replace(
+            regressors=_own_regressors(run, sampler.frames.regressors, variance)
+        )
 
-    if noise := _stated_noise(run, plan, frames.num_channels):
-        return Evidence(mean, basis, *noise)
+    evidence = partial(Evidence, frames, timing, mean, basis)
+    if noise := _stated_noise(run, sampler.plan, len(spread)):
+        return evidence(*noise)
     if gaussian is None:
-        return Evidence(mean, basis, FIRM * variance, FIRM)
+        return evidence(FIRM * variance, FIRM)
     if gaussian.full:
-        return Evidence(mean, basis, WEAK * variance.diag(), WEAK + len(spread))
+        return evidence(WEAK * variance.diag(), WEAK + len(spread))
     if stated is not None:
-        return Evidence(mean, basis, variance, math.inf)
-    return Evidence(mean, basis, WEAK * variance, WEAK)
+        return evidence(variance, math.inf)
+    return evidence(WEAK * variance, WEAK)
+
+
+def _stated_prior(run: Execution, role: str, variance: Tensor) -> tuple[Tensor, Tensor] | None:
+    """If these weights are a site: the mean of a class's rows, and each row's variance in noise."""
+    held = held_tensors(run).get(role)
+    if held is None:
+        return None
+    sites = run.sites.values()
+    site = next((s for s in sites if s.value is held or is_reshaped(held, s.value)), None)
+    if site is None:
+        return None
+    rows = unwrap(run.hsmm.emission).coefficients()[role].shape[-2:]
+    moments = prior_moments(unwrap(site.fn), site.value)
+    loc, spread = (moment.expand(site.value.shape).reshape(-1, *rows) for moment in moments)
+    spread = spread.mean(0) + loc.var(0, correction=0)  # in a hierarchy, the classes' means differ
+    return loc.mean(0), (spread / variance).log().mean(1).exp()
 
 
 def _stated_templates(run: Execution, variance: Tensor) -> tuple[Tensor, Tensor] | None:
     """If the weights are a site: a template's mean, and its covariance in units of the noise."""
-    emission = unwrap(run.hsmm.emission)
-    weights = emission.weights if isinstance(emission, LinearGaussian) else None
-    site = next((site for site in run.sites.values() if site.value is weights), None)
-    if site is None:
+    stated = _stated_prior(run, "weights", variance)
+    if stated is None:
         return None
-    moments = prior_moments(unwrap(site.fn), site.value)
-    loc, spread = (moment.expand(site.value.shape).flatten(0, -3).mean(0) for moment in moments)
-    features = emission.features.double().reshape(-1, run.hsmm.timing.num_positions, len(loc))
-    ratio = (spread / variance).log().mean(1).exp()  # for each feature, over the channels
+    (loc, ratio), features = stated, unwrap(run.hsmm.emission).features
+    features = features.double().reshape(-1, run.hsmm.timing.num_positions, len(loc))
     return features.mean(0) @ loc, ((features * ratio) @ features.mT).mean(0)
+
+
+def _own_regressors(run: Execution, regressors: Tensor, variance: Tensor) -> Tensor:
+    """Those whose weights differ by class, scaled to make the weights as spread as the noise."""
+    _, *roles = unwrap(run.hsmm.emission).coefficients().items()
+    blocks = regressors.double().split([weights.size(-2) for _, weights in roles], 1)
+    kept = [blocks[0][:, :0]]
+    for (role, weights), block in zip(roles, blocks, strict=True):
+        if weights.size(-3) > 1:
+            stated = _stated_prior(run, role, variance)
+            ratio = 1 / variance.mean() if stated is None else stated[1]  # a variance of one
+            kept.append(block * ratio.sqrt())
+    return torch.cat(kept, 1)
 
 
 def _stated_noise(run: Execution, plan: Plan, channels: int) -> tuple[Tensor, float] | None:

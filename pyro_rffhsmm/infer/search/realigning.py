@@ -7,35 +7,30 @@ No single boundary can undo that, as the templates have learnt it.
 import itertools
 import math
 from collections.abc import Callable
-from functools import partial
 
 import torch
 from torch import Tensor
 
-from pyro_rffhsmm.distributions.frames import Frames
 from pyro_rffhsmm.infer.search.evidence import Evidence
 from pyro_rffhsmm.infer.search.moves import can_move, pool, shift_boundaries
 from pyro_rffhsmm.ops.segments import Segments
-from pyro_rffhsmm.sweep.tracing.program import Execution
 
 REACH = 0.5  # of the typical duration, either way
 NUM_STEPS = 8  # tried either way, at most
 MOST_MOVES = 3  # in one call; a sweep in between serves better than more
 
 
-def realign(
-    evidence: Evidence, run: Execution, frames: Frames, lengths: Tensor, segments: Segments
-) -> Segments:
-    """Make the best such move, for as long as one raises the evidence."""
-    size, reach = run.hsmm.num_classes, math.ceil(REACH * float(segments.duration.median()))
+def realign(evidence: Evidence, segments: Segments, size: int) -> Segments:
+    """Make the best such move of ``size`` classes, for as long as one raises the evidence."""
+    reach = math.ceil(REACH * float(segments.duration.median()))
     later = torch.linspace(1, reach, NUM_STEPS).round().long().unique().tolist()
     steps = [*later, *(-step for step in later)]
-    summarise = partial(evidence.summarise, run, frames, lengths)
+    summarise, lengths = evidence.summarise, evidence.frames.lengths
     for _ in range(MOST_MOVES):
         rows = summarise(segments)
         pooled = pool(rows, segments.label, size)
         # Each boundary goes with the class after it; or, if templates stretch, the class before.
-        owners = [segments.label, segments.label.roll(1)][: 2 if run.hsmm.stretch else 1]
+        owners = [segments.label, segments.label.roll(1)][: 2 if evidence.timing.stretch else 1]
         tries = list(itertools.product(owners, steps))
         changes = (
             _changes(summarise, segments, lengths, rows, owner, step, size) for owner, step in tries
@@ -46,7 +41,7 @@ def realign(
             break
         owner, step = tries[best]
         moves = step * (owner == label)
-        segments = shift_boundaries(segments, lengths, moves, run.hsmm.timing)
+        segments = shift_boundaries(segments, lengths, moves, evidence.timing)
     return segments
 
 

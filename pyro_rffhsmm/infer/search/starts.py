@@ -21,19 +21,22 @@ def random_start(sampler: Sampler, chains: list[Chain]) -> State:
 def spread_start(sampler: Sampler, chains: list[Chain]) -> State:
     """Random cuts, with classes seeded far apart: random classes would all start alike."""
     state = random_start(sampler, chains)
+    hsmm = chains[0].current().hsmm
+    if len(hsmm.slot_shape) == 3 or hsmm.inputs is not None:
+        return state  # seeds far apart would be the subjects, and not their classes
     centred = (sampler.frames.value - sampler.frames.centre).nan_to_num_()
     segments = []
-    for chain, cuts in zip(chains, state.segments, strict=True):
+    for cuts in state.segments:
         index, _ = cuts.frames(sampler.lengths)
         means = pool(centred, index, len(cuts.label)) / cuts.duration[:, None]
-        segments.append(cuts._replace(label=_seed_classes(means, chain.current().hsmm.num_classes)))
+        segments.append(cuts._replace(label=_seed_classes(means, hsmm.num_classes)))
     return state._replace(segments=segments)
 
 
 def _random_segments(hsmm: HiddenSemiMarkov, lengths: Tensor) -> Segments:
     """Cut each recording into near-equal parts of a duration drawn from the model."""
     shortest, longest = hsmm.min_duration, hsmm.max_duration
-    probs = hsmm.log_tables().duration[0].exp().sum(0)
+    probs = hsmm.log_tables().duration[0].exp().sum((0, 1))
     wanted = shortest + torch.multinomial(probs, len(lengths), replacement=True)
     count = (lengths / wanted).round().long().minimum(lengths // shortest)
     count = count.maximum(ceil_div(lengths, longest))

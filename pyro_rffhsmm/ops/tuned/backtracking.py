@@ -40,8 +40,8 @@ def backtrack(
     starts = forward.starts.unfold(2, num_durations, 1)
     offsets = forward.offset[:, 0].unfold(1, num_durations, 1)
     segment_scores = scores.movedim(0, -1)
-    duration_bits = lattice.log_duration.movedim(0, -1) * BITS
-    arrivals = lattice.log_transition.mT * BITS
+    duration_bits = (lattice.log_duration.movedim(0, -1) * BITS).expand(-1, -1, num_lanes, -1)
+    arrivals = (lattice.log_transition.mT * BITS).expand(-1, num_lanes, -1, -1)
 
     endings = exit.endings(forward)
     last = endings.permute(0, 3, 2, 1)  # (H, N, K, C)
@@ -51,7 +51,7 @@ def backtrack(
     steps = []
     while True:
         # Starts at different times may have different offsets. Ends at one time share theirs.
-        options = offsets[chain, time, lane].add_(duration_bits[chain, label])
+        options = offsets[chain, time, lane].add_(duration_bits[chain, label, lane])
         options.add_(starts[chain, label, time, lane])
         options.add_(segment_scores[chain, label, time - 1, lane], alpha=BITS)
         duration = (longest - choose(options, time, DURATIONS)) * active
@@ -60,7 +60,7 @@ def backtrack(
         active = lattice.interior[time, lane]
         if not active.any():
             return Walk(*torch.stack(steps, 1)), endings
-        label = choose(arrivals[chain, label].add_(ends[chain, time, lane]), time, CLASSES)
+        label = choose(arrivals[chain, lane, label].add_(ends[chain, time, lane]), time, CLASSES)
 
 
 def choose_best(bits: Tensor, time: Tensor, kind: int) -> Tensor:

@@ -19,13 +19,12 @@ from pyro_rffhsmm.ops.tuned.sums import segment_scores
 
 def zero_totals(model: SemiMarkov) -> Tensor:
     """A log weight of zero for each chain and recording."""
-    initial = model.tables.initial
-    return initial.new_zeros((len(initial), len(model.lengths)))
+    return model.tables.initial.new_zeros((model.num_chains, len(model.lengths)))
 
 
 def zero_window(model: SemiMarkov, num_lanes: int) -> Tensor:
-    initial = model.tables.initial
-    return initial.new_zeros((*initial.shape, model.timing.longest, num_lanes))
+    shape = model.num_chains, model.num_classes, model.timing.longest, num_lanes
+    return model.tables.initial.new_zeros(shape)
 
 
 def log_total(window: Tensor, best: bool = False) -> Tensor:
@@ -52,12 +51,19 @@ def frame_index(model: SemiMarkov, lanes: Lanes) -> Tensor:
 
 
 def lane_lattice(model: SemiMarkov, lanes: Lanes) -> Lattice:
-    frames = model.score_frames(frame_index(model, lanes))
-    time = recording_times(model, lanes)
+    index, time = frame_index(model, lanes), recording_times(model, lanes)
+    tables, num_lanes = model.tables_of(lanes.sequence), len(lanes.origin)
+    scores = segment_scores(model.score_frames(index), model.timing, num_lanes, model.workspace)
+    if model.boundaries is not None:
+        first, last = model.boundaries[..., index.view(-1, num_lanes)].to(scores.dtype)
+        first = pad(first, (0, 0, model.timing.longest - 1, 0)).unfold(2, len(scores), 1)
+        first = first.movedim(-1, 0)[:, :, :, : scores.size(3)]
+        needs_graph = scores.requires_grad or first.requires_grad
+        scores = scores + first + last if needs_graph else scores.add_(first).add_(last)
     return Lattice(
-        scores=segment_scores(frames, model.timing, len(lanes.origin), model.workspace),
-        log_duration=model.tables.duration.flip(2).movedim(2, 0),
-        log_transition=model.tables.transition,
+        scores=scores,
+        log_duration=tables.duration.flip(3).permute(3, 0, 2, 1),
+        log_transition=tables.transition,
         interior=(time > lanes.begin) & (time < lanes.end),
         max_duration=model.timing.longest,
     )
@@ -68,10 +74,10 @@ def lane_entry(model: SemiMarkov, lanes: Lanes, after_cut: Tensor | None = None)
 
     :param after_cut: the window for the lanes that do not begin their recording.
     """
-    weights, size, longest = model.tables.initial, 1, model.timing.longest
-    if model.censored == "both":  # the first frame is one picked at random from its class's frames
-        weights, size = weights - model.tables.log_mean_duration(model.timing), longest
-    entry = weights[:, :, None, None].expand(-1, -1, size, len(lanes.origin))
+    weights = model.tables_of(lanes.sequence).log_first(model.timing, model.censored)
+    longest = model.timing.longest
+    size = longest if model.censored == "both" else 1
+    entry = weights.mT[:, :, None].expand(-1, -1, size, len(lanes.origin))
     if after_cut is None:
         return entry
     entry = pad(entry, (0, 0, 0, longest - size), value=-math.inf)
@@ -80,28 +86,31 @@ def lane_entry(model: SemiMarkov, lanes: Lanes, after_cut: Tensor | None = None)
 
 def lane_exit(model: SemiMarkov, lanes: Lanes, onward: Tensor | None = None) -> Exit:
     """Exit weights: the recording's end, or at a cut a transition into the window ``onward``."""
-    initial, longest = model.tables.initial, model.timing.longest
-    weights = initial.new_zeros((longest, 1))
+    weights = model.tables.initial.new_zeros((model.timing.longest, 1))
     if model.censored == "none":
         weights[1:] = -math.inf
-    weights = weights.expand(*initial.shape, longest, len(lanes.origin))
+    weights = weights.expand(model.num_chains, model.num_classes, -1, len(lanes.origin))
     if onward is not None:
-        weights = torch.where(lanes.cut, _step_back(model.tables.transition, onward), weights)
+        log_transition = model.tables_of(lanes.sequence).transition.movedim(1, -1)
+        weights = torch.where(lanes.cut, _step_back(log_transition, onward), weights)
     return Exit(weights, lanes.exit - lanes.origin)
 
 
 def _step_back(log_transition: Tensor, onward: Tensor) -> Tensor:
-    """From weights for the class that starts at each time, those for the class that ends then."""
+    """From weights for the class that starts at each time, those for the class that ends then.
+
+    :param log_transition: (H, C, C, N or 1).
+    """
     if (onward > -math.inf).sum(1).max() > 1:
-        return (log_transition[..., None, None] + onward[:, None]).logsumexp(2)
+        return (log_transition[:, :, :, None] + onward[:, None]).logsumexp(2)
     weight, label = onward.max(1, keepdim=True)  # one known class: read its column
-    columns = log_transition.gather(2, label.flatten(2).expand(-1, onward.size(1), -1))
-    return columns.view(onward.shape) + weight
+    columns = log_transition.expand(-1, -1, -1, onward.size(3)).gather(2, label.expand_as(onward))
+    return columns + weight
 
 
 def indicator_window(model: SemiMarkov, label: Tensor, time: Tensor) -> Tensor:
     """The window that allows just one class and time, each (H, N)."""
-    classes, longest = model.tables.initial.size(1), model.timing.longest
+    classes, longest = model.num_classes, model.timing.longest
     hot = one_hot(label * longest + time.clamp(0, longest - 1), classes * longest)
     return torch.where(hot.mT.unflatten(1, (classes, longest)) > 0, 0.0, -math.inf).double()
 

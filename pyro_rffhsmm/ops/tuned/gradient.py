@@ -27,7 +27,7 @@ def differentiable_log_likelihood(model: SemiMarkov) -> Tensor:
         weights = lattice.scores, lattice.log_duration, lattice.log_transition
         edges = lane_entry(model, lanes), lane_exit(model, lanes)
         total = total.index_add(1, lanes.sequence, _LogPartition.apply(lattice, *weights, *edges))
-    return _PlainForHigherOrders.apply(total, model, *model.tables, *frames)
+    return _PlainForHigherOrders.apply(total, model, model.boundaries, *model.tables, *frames)
 
 
 class _PlainForHigherOrders(torch.autograd.Function):
@@ -43,9 +43,11 @@ class _PlainForHigherOrders(torch.autograd.Function):
     def backward(ctx: Any, grad: Tensor) -> tuple[Tensor | None, ...]:
         if not torch.is_grad_enabled():  # it is enabled here only by create_graph=True
             return grad, None, *[None] * len(ctx.saved_tensors)
-        inputs = ctx.saved_tensors
-        tables, frames = LogTables(*inputs[:3]), FrameScores(*inputs[3:])
-        total = plain_log_likelihood(ctx.model._replace(tables=tables, score_frames=frames.select))
+        # Views, so that each gets its own share where one was computed from another.
+        inputs: list[Any] = [None if part is None else part[:] for part in ctx.saved_tensors]
+        tables, frames = LogTables(*inputs[1:4]), FrameScores(*inputs[4:])
+        model = ctx.model._replace(boundaries=inputs[0], tables=tables, score_frames=frames.select)
+        total = plain_log_likelihood(model)
         needed = ctx.needs_input_grad[2:]
         learnt = [tensor for tensor, need in zip(inputs, needed, strict=True) if need]
         found = iter(torch.autograd.grad(total, learnt, grad, create_graph=True, allow_unused=True))
@@ -90,8 +92,22 @@ class _LogPartition(torch.autograd.Function):
         # The posterior probability of each segment, each transition and each way in.
         before = pad(starts, (0, 0, longest - 1, 0), value=-math.inf).unfold(2, len(scores), 1)
         around = before.movedim(-1, 0)[:, :, :, : scores.size(3)] + from_end[:, :, 1:]
-        segments = around.add_(scores).add_(log_duration[..., None, None]).exp_().mul_(grad)
-        moves = ends.masked_fill(~interior, -math.inf)[:, :, None] + from_start[:, None]
-        moves = moves.add_(log_transition[..., None, None]).exp_().mul_(grad[:, None])
+        segments = around.add_(scores).add_(log_duration[:, :, :, None]).exp_().mul_(grad)
+        moves = _expected_moves(ends.masked_fill(~interior, -math.inf), log_transition, from_start)
         entering = (entry + from_start[:, :, : entry.size(2)]).exp_().mul_(grad)
-        return None, segments, segments.sum((3, 4)), moves.sum((3, 4)), entering, None
+        durations = segments.sum(3).sum_to_size(log_duration.shape)
+        moves = (moves * grad).movedim(3, 1).sum_to_size(log_transition.shape)
+        return None, segments, durations, moves, entering, None
+
+
+def _expected_moves(ends: Tensor, log_transition: Tensor, from_start: Tensor) -> Tensor:
+    """How often each lane is expected to make each transition; (H, C, C, N).
+
+    It takes a C-th of the times at once, so as to hold no more than the messages themselves.
+    """
+    classes, step = ends.size(1), log_transition.movedim(1, -1)[:, :, :, None]
+    parts = zip(ends.chunk(classes, 2), from_start.chunk(classes, 2), strict=True)
+    total = ends.new_zeros(())
+    for before, after in parts:
+        total = total + (before[:, :, None] + after[:, None]).add_(step).exp_().sum(3)
+    return total

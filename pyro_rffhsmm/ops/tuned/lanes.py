@@ -35,7 +35,7 @@ class Lanes(NamedTuple):
 
 def longest_piece(model: SemiMarkov) -> int:
     """The frames of a piece that fills half the largest group; a lane may be twice that."""
-    frames = LARGEST_GROUP // (2 * model.tables.duration.numel())
+    frames = LARGEST_GROUP // (2 * model.scores_per_frame)
     return max(frames, PIECE_LENGTH * model.timing.longest)
 
 
@@ -66,7 +66,7 @@ def plan_lanes(model: SemiMarkov, piece_length: int | None = None, shift: int = 
 
 def _group_sizes(frames: Tensor, model: SemiMarkov) -> list[int]:
     """Grow each group until it is full or its padding costs more than another group's steps."""
-    scores_per_frame = model.tables.duration.numel()
+    scores_per_frame = model.scores_per_frame
     sizes = []
     while len(frames):
         width = int(frames[0])

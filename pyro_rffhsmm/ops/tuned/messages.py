@@ -23,8 +23,8 @@ class Lattice(NamedTuple):
     """Log weights of every segment and transition. The duration axis runs longest first."""
 
     scores: Tensor  # (R, H, C, T, N): the segment whose last frame is t
-    log_duration: Tensor  # (R, H, C)
-    log_transition: Tensor  # (H, C, C), float64, from row to column
+    log_duration: Tensor  # (R, H, C, N or 1)
+    log_transition: Tensor  # (H, N or 1, C, C), float64, from row to column
     interior: Tensor  # (T + 1, N): whether one segment may follow another at time t
     max_duration: int
 
@@ -83,7 +83,7 @@ def _transition_step(
     info = torch.finfo(dtype)
     if best or log_transition.min() < math.log(info.tiny) - 1:
         reduce = _max_bits if best else _sum_bits_
-        bits = (log_transition.transpose(0, 1)[..., None, None] * BITS).to(dtype)
+        bits = (log_transition.permute(2, 0, 3, 1)[:, :, :, None] * BITS).to(dtype)
         return lambda ends: reduce(ends.transpose(0, 1)[:, :, None] + bits)
     # A matrix product loses the classes that underflow. With the leader lifted by HEADROOM bits
     # they are negligible beside its own way to any class, as no probability here is below `tiny`.
@@ -93,7 +93,10 @@ def _transition_step(
         ends = ends.contiguous()
         top = ends.amax(1, keepdim=True).sub_(HEADROOM)
         lifted = (ends - top.clamp(min=info.min)).exp2_()
-        moved = torch.bmm(into, lifted.flatten(2)).view(ends.shape)
+        if into.size(1) == 1:
+            moved = torch.bmm(into[:, 0], lifted.flatten(2)).view(ends.shape)
+        else:  # each lane has its own matrix
+            moved = (into @ lifted.movedim(3, 1).contiguous()).movedim(1, 3)
         return moved.clamp_(min=info.tiny).log2_().add_(top)
 
     return step
@@ -125,7 +128,7 @@ def filter_lanes(lattice: Lattice, entry: Tensor, best: bool = False) -> Message
     stride = longest - num_durations + 1
     reduce, combine = (_max_bits, torch.maximum) if best else (_sum_bits_, torch.logaddexp2)
     transition = _transition_step(lattice.log_transition, scores.dtype, best)
-    duration_bits = (lattice.log_duration * BITS).to(scores.dtype).contiguous()[..., None, None]
+    duration_bits = (lattice.log_duration * BITS).to(scores.dtype).contiguous()[:, :, :, None]
     closed = torch.where(lattice.interior, 0.0, -math.inf).to(scores.dtype)
     entry = entry * BITS
 

@@ -1,16 +1,15 @@
 """From the score of each frame at each template position to the score of each segment."""
 
+from collections.abc import Sequence
 from functools import lru_cache
 
 import torch
 from torch import Tensor
 from torch.nn.functional import embedding_bag
 
-from pyro_rffhsmm.ops.semi_markov import FrameScores, Timing, Workspace
+from pyro_rffhsmm.ops.semi_markov import FrameScores, Timing, Workspace, as_one_product
 
-BLOCK_FRAMES = (
-    128  # last frames whose bags are summed in one call, so that their rows stay in cache
-)
+BLOCK_FRAMES = 128  # last frames whose bags are summed in one call: their rows stay in cache
 BLOCK_MEMBERS = 2**22  # but fewer if the bags' indices would be more than this
 
 
@@ -22,46 +21,82 @@ def segment_scores(
         return _gathered_sums(frames, timing, num_lanes, None)
     if timing.stretch:
         return _gathered_sums(frames, timing, num_lanes, workspace)
-    return _running_sums(frames, timing, num_lanes, workspace).unflatten(-1, (-1, num_lanes))
+    return _running_sums(frames, timing, num_lanes, workspace)
 
 
-def _running_sums(frames: FrameScores, timing: Timing, step: int, workspace: Workspace) -> Tensor:
+def _running_sums(
+    frames: FrameScores, timing: Timing, num_lanes: int, workspace: Workspace
+) -> Tensor:
     """Each segment is the one a frame shorter, ending a frame sooner, plus its own last frame.
 
     The loops over positions do in place what ``cumsum`` would, at a quarter of its cost on a CPU.
-    Frames of one lane lie ``step`` apart. The result is (R, H, C, T * N), longest duration first.
+    The result is (R, H, C, T, N), longest duration first.
     """
-    shortest, longest = timing.shortest, timing.longest
-    coefficients, design, table = frames
     # First each duration gets the score of its last frame, and the shortest those of its others.
-    head = range(shortest - 1)  # the positions at which no segment can end
+    table = frames.table
     if table is not None:
-        table = table.expand(longest, -1, -1, -1)
-    if coefficients is None or design is None:
+        table = table.unflatten(-1, (-1, num_lanes)).expand(timing.longest, -1, -1, -1, -1)
+    if frames.coefficients is None:
         assert table is not None
-        sums = table[shortest - 1 :].flip(0)
+        sums = table[timing.shortest - 1 :].flip(0)
     else:
-        rows = coefficients.flatten(1, 2)
-        # Classes are outermost in memory: threads then split this and every later op by class,
-        # and the numbers stay in one core's cache.
-        tail = rows[shortest - 1 :].flip(0).transpose(0, 1).contiguous()
-        sums = workspace.empty(design, *tail.shape[:2], design.size(1))
-        sums = torch.bmm(tail, design.expand(len(tail), -1, -1), out=sums).transpose(0, 1)
-        for position in head:
-            lag = (shortest - 1 - position) * step
-            sums[-1, :, lag:].addmm_(rows[position], design[:, :-lag])
-        sums = sums.unflatten(1, coefficients.shape[1:3])
+        products = _shared_products if frames.groups is None else _products_by_lane
+        sums = products(frames, timing, num_lanes, workspace)
         if table is not None:
-            sums += table[-1] if table.stride(0) == 0 else table[shortest - 1 :].flip(0)
+            sums += table[-1] if table.stride(0) == 0 else table[timing.shortest - 1 :].flip(0)
     if table is not None:
-        for position in head:
-            lag = (shortest - 1 - position) * step
-            sums[-1, ..., lag:] += table[position, ..., :-lag]
+        _add_head(sums[-1], table[: timing.shortest - 1].unbind())
     # Then, from the shortest up, each adds the sum of the one before it.
-    later, earlier = sums[..., step:].unbind(), sums[..., :-step].unbind()
+    later, earlier = sums[..., 1:, :].unbind(), sums[..., :-1, :].unbind()
     for index in range(len(sums) - 2, -1, -1):
         later[index].add_(earlier[index + 1])
     return sums
+
+
+def _add_head(shortest: Tensor, head: Sequence[Tensor]) -> None:
+    """To the shortest segments, add their scores at the positions at which none can end."""
+    for position, scores in enumerate(head):
+        lag = len(head) - position
+        shortest[..., lag:, :] += scores[..., :-lag, :]
+
+
+def _shared_products(
+    frames: FrameScores, timing: Timing, num_lanes: int, workspace: Workspace
+) -> Tensor:
+    """The first step of the running sums, for coefficients that all lanes share."""
+    coefficients, design, *_ = frames
+    assert coefficients is not None and design is not None
+    rows = coefficients.flatten(1, 2)
+    # Classes are outermost in memory: threads then split this and every later op by class, and the
+    # numbers stay in one core's cache.
+    tail = rows[timing.shortest - 1 :].flip(0).transpose(0, 1).contiguous()
+    sums = workspace.empty(design, *tail.shape[:2], design.size(1))
+    sums = torch.bmm(tail, design.expand(len(tail), -1, -1), out=sums).transpose(0, 1)
+    for position in range(timing.shortest - 1):
+        lag = (timing.shortest - 1 - position) * num_lanes
+        sums[-1, :, lag:].addmm_(rows[position], design[:, :-lag])
+    return sums.unflatten(1, coefficients.shape[1:3]).unflatten(-1, (-1, num_lanes))
+
+
+def _products_by_lane(
+    frames: FrameScores, timing: Timing, num_lanes: int, workspace: Workspace
+) -> Tensor:
+    """The same, where each lane takes its group's coefficients."""
+    coefficients, design, _, groups = frames
+    assert coefficients is not None and design is not None and groups is not None
+    rows = coefficients.flip(1)[groups.view(-1, num_lanes).amax(0)]  # (N, G, H, C, F)
+    design = design.unflatten(1, (-1, num_lanes)).movedim(2, 0).contiguous()
+    shape, size = (*rows.shape[2:4], design.size(2)), timing.num_durations
+    scores, sums = workspace.empty(design, timing.longest + size, num_lanes, *shape).split(
+        [timing.longest, size]
+    )
+    scores = scores.view(num_lanes, timing.longest, *shape)
+    torch.bmm(rows.flatten(1, 3), design, out=scores.flatten(1, 3))
+    tail, head = scores.movedim(0, -1).tensor_split([size])
+    _add_head(tail[-1], head.unbind()[::-1])
+    # The filter is three times as fast with the lanes innermost in memory.
+    sums = sums.view(*shape[:2], size, shape[2], num_lanes).movedim(2, 0)
+    return sums.copy_(tail)
 
 
 def _gathered_sums(
@@ -72,7 +107,7 @@ def _gathered_sums(
     The lanes are laid end to end. A sum that reaches into the lane before is never used, as its
     segment would start before time zero.
     """
-    coefficients, design, table = frames
+    coefficients, design, table, groups = frames
     like = frames.like
     chains, classes, lead = like.size(1), like.size(2), timing.longest - 1
 
@@ -81,6 +116,8 @@ def _gathered_sums(
         return torch.cat([rows.new_zeros((lead, *rows.shape[1:])), rows])
 
     design, table = (None if part is None else by_lane(part) for part in (design, table))
+    if groups is not None:  # an unseen frame goes with its lane, and brings no other group
+        groups = by_lane(groups.view(-1, num_lanes).amax(0).repeat(len(groups) // num_lanes))
     num_frames = max(len(part) for part in (design, table) if part is not None) - lead
     members, offsets = _bags(timing, like.device)  # for a block of last frames
     shape = num_frames, offsets.size(1), chains * classes
@@ -92,8 +129,9 @@ def _gathered_sums(
             assert table is not None
             rows = table[window].expand(-1, timing.num_positions, -1, -1)
         else:
-            rows = design[window] @ coefficients.flatten(0, 2).T
-            rows = rows.view(lead + size, *like.shape[:3])
+            own = None if groups is None else groups[window]
+            weights, columns = as_one_product(coefficients, design[window].T, own)
+            rows = (columns.T @ weights.flatten(0, 2).T).view(lead + size, *like.shape[:3])
             rows = rows if table is None else rows.add_(table[window])
         index, rows = members[:size].flatten(), rows.reshape(-1, chains * classes)
         part = embedding_bag(index, rows, offsets[:size].flatten(), mode="sum")

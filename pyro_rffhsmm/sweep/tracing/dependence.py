@@ -11,7 +11,8 @@ from pyro.poutine.util import site_is_subsample
 from torch import Tensor
 
 from pyro_rffhsmm.distributions import LinearGaussian
-from pyro_rffhsmm.distributions.families import unwrap
+from pyro_rffhsmm.distributions.families import is_family, unwrap
+from pyro_rffhsmm.distributions.gaussian import regression_of, without_regressors
 from pyro_rffhsmm.sweep.tracing.enumerating import another_value
 from pyro_rffhsmm.sweep.tracing.program import Execution, Program
 from pyro_rffhsmm.sweep.tracing.recorder import Values
@@ -20,7 +21,7 @@ from pyro_rffhsmm.sweep.tracing.watcher import Watcher
 from pyro_rffhsmm.util.isolation import isolated, validation
 
 DATA = "<data>"
-Term = tuple[str, str]  # "site" or "part", and its name
+Watched = tuple[str, str]  # "site", "part" or "scale", and its name
 
 
 class Dependence(NamedTuple):
@@ -28,6 +29,7 @@ class Dependence(NamedTuple):
 
     sites: dict[str, frozenset[str]]  # each site's log density
     parts: dict[str, frozenset[str]]  # the arguments of HiddenSemiMarkov and LinearGaussian
+    scales: dict[str, frozenset[str]]  # the scale of each site that is Normal
     escaped: frozenset[str]  # became Python values, so anything may depend on them
     run: Execution  # the execution that was watched
 
@@ -52,9 +54,9 @@ def find_dependence(program: Program, values: Mapping[str, Tensor]) -> Dependenc
                 results[term] = compute()
             sources[term] = watcher.sources(results[term]) | watcher.escaped
 
-        def changed(new: Values, terms: Iterable[Term]) -> list[Term]:
+        def changed(new: Values, terms: Iterable[Watched]) -> list[Watched]:
             compute = _terms(program.run(copies | new))
-            return [term for term in terms if _differ(results[term], compute[term]())]
+            return [t for t in terms if t not in compute or _differ(results[t], compute[t]())]
 
         with isolated(int(torch.randint(2**31, ()))):  # `values` may come from this very state
             other = starting_point(program, drawn=values).latent()
@@ -69,27 +71,35 @@ def find_dependence(program: Program, values: Mapping[str, Tensor]) -> Dependenc
             raise _unsteady_error(program, copies, unsteady[0][1])
         for term, name in hidden:
             sources[term] |= {name}
-    sites = {name: found for (kind, name), found in sources.items() if kind == "site"}
-    parts = {name: found for (kind, name), found in sources.items() if kind == "part"}
-    return Dependence(sites, parts, escaped, run)
+    sites, parts, scales = (
+        {name: found for (kind, name), found in sources.items() if kind == wanted}
+        for wanted in ("site", "part", "scale")
+    )
+    return Dependence(sites, parts, scales, escaped, run)
 
 
-def _terms(run: Execution) -> dict[Term, Callable[[], Any]]:
-    """How to compute each thing whose dependence matters."""
+def _terms(run: Execution) -> dict[Watched, Callable[[], list[Any]]]:
+    """How to compute each thing whose dependence matters, as tensors of which some may be None."""
     hsmm, emission = run.hsmm, unwrap(run.hsmm.emission)
-    frame = run.observed.new_ones(hsmm.event_shape[1:])
-    parts: dict[str, Callable[[], Any]] = {
-        "initial": lambda: hsmm.initial,
-        "transition": lambda: hsmm.transition,
-        "duration": hsmm.log_duration,
-        "emission": lambda: hsmm.emission.log_prob(frame),
-        "observed": lambda: run.observed,
+    frame, regression = run.observed.new_ones(hsmm.event_shape[1:]), regression_of(hsmm.emission)
+    slopes = [] if regression is None else [regression.lag_weights, regression.input_weights]
+    parts: dict[str, Callable[[], list[Any]]] = {
+        "initial": lambda: [hsmm.initial],
+        "transition": lambda: [hsmm.transition, hsmm.transition_weights],
+        "duration": lambda: [hsmm.log_duration()],
+        "emission": lambda: [without_regressors(hsmm.emission).log_prob(frame), *slopes],
+        "observed": lambda: [run.observed],
+        "inputs": lambda: [hsmm.groups, hsmm.inputs, hsmm.transition_inputs],
     }
     if type(emission) is LinearGaussian:
-        for name in ("features", "weights", "precision"):
-            parts[name] = partial(getattr, emission, name)
-    sites = {("site", name): site.log_prob for name, site in run.sites.items()}
-    return sites | {("part", name): compute for name, compute in parts.items()}
+        for name in ("features", *emission.coefficients(), "precision"):
+            parts[name] = partial(list, [getattr(emission, name)])
+    terms: dict[Watched, Callable[[], list[Any]]] = {}
+    for name, site in run.sites.items():
+        terms["site", name] = partial(lambda own: [own.log_prob()], site)
+        if is_family(site.fn, "Normal"):
+            terms["scale", name] = partial(list, [unwrap(site.fn).scale])
+    return terms | {("part", name): compute for name, compute in parts.items()}
 
 
 def _unsteady_error(program: Program, values: Values, term: str) -> ValueError:
@@ -114,5 +124,8 @@ def _unsteady_error(program: Program, values: Values, term: str) -> ValueError:
     )
 
 
-def _differ(first: Tensor, second: Tensor) -> bool:
-    return first is not second and not torch.equal(first.nan_to_num(), second.nan_to_num())
+def _differ(firsts: list[Tensor], seconds: list[Tensor]) -> bool:
+    return any(
+        first is not second and not torch.equal(first.nan_to_num(), second.nan_to_num())
+        for first, second in zip(firsts, seconds, strict=True)
+    )

@@ -1,7 +1,9 @@
 """Run a Pyro model at given values, and read its sites."""
 
+import inspect
 import warnings
 from collections.abc import Callable, Mapping
+from types import MappingProxyType
 from typing import Any, NamedTuple
 
 import pyro.distributions as dist
@@ -12,9 +14,12 @@ from torch.distributions import constraints
 
 from pyro_rffhsmm.distributions import HiddenSemiMarkov
 from pyro_rffhsmm.distributions.families import base_constraint, unwrap
+from pyro_rffhsmm.distributions.gaussian import regression_of
 from pyro_rffhsmm.sweep.tracing.recorder import Recorder, Values, in_some_runs_only
 
-Model = Callable[[Tensor, Tensor], Any]
+Model = Callable[..., Any]  # `model(data, lengths, **kwargs)`
+ModelKwargs = Mapping[str, Any]
+NOTHING: Mapping[str, Any] = MappingProxyType({})
 
 
 def pick(samples: Values, *index: int) -> Values:
@@ -61,7 +66,9 @@ class Execution(NamedTuple):
     sites: dict[str, Site]  # all but the deterministic ones and the HiddenSemiMarkov
     deterministic: Values
     params: Values
-    conditioned: Values  # by a handler around the sampler, which will be gone when it predicts
+    conditioned: (
+        Values  # by the program or a handler around it, which will be gone when it predicts
+    )
     hsmm: HiddenSemiMarkov
     observed: Tensor
     log_jacobian: Tensor | float  # of the map from any unconstrained values
@@ -78,6 +85,10 @@ class Program(NamedTuple):
     model: Model
     data: Tensor
     lengths: Tensor
+    kwargs: ModelKwargs = NOTHING
+    fixed: Mapping[str, Tensor] = (
+        NOTHING  # sites and params that keep these values in every execution
+    )
 
     def run(
         self, values: Mapping[str, Tensor] | None, free: Mapping[str, Tensor] | None = None
@@ -86,8 +97,8 @@ class Program(NamedTuple):
 
         :param free: unconstrained values that replace some of ``values``.
         """
-        with Recorder(values, free or {}) as recorder:
-            self.model(self.data, self.lengths)
+        with Recorder(values, free or {}, self.fixed) as recorder:
+            self.model(self.data, self.lengths, **self.kwargs)
         sites, deterministic, hsmms = {}, {}, {}
         for name, msg in recorder.messages.items():
             site = Site(msg["fn"], msg["value"], msg["scale"], msg["mask"], msg["is_observed"])
@@ -112,6 +123,20 @@ class Program(NamedTuple):
             recorder.log_jacobian,
         )
 
+    def require_arguments(self) -> None:
+        """Refuse keyword arguments that the model does not take, or that it lacks."""
+        try:
+            signature = inspect.signature(self.model, follow_wrapped=False)
+        except ValueError:  # it is compiled
+            return
+        try:
+            signature.bind(self.data, self.lengths, **self.kwargs)
+        except TypeError as error:
+            raise TypeError(
+                f"The model cannot be called with data, lengths and model_kwargs {[*self.kwargs]}: "
+                f"{error}. Pass its further arguments as model_kwargs={{name: value}}."
+            ) from None
+
     def require_own_lengths(self, run: Execution) -> None:
         if run.hsmm.lengths.tolist() != self.lengths.tolist():
             raise ValueError("Pass the model's own lengths argument on to HiddenSemiMarkov.")
@@ -125,12 +150,21 @@ class Program(NamedTuple):
 
 def require_same_form(site: str, run: Execution, other: Execution) -> None:
     """Refuse a site that changes what a segmentation can be: no statistics would serve both."""
-    forms = [(h.timing, h.censored, h.num_classes) for h in (run.hsmm, other.hsmm)]
-    if forms[0] != forms[1]:
+    if _form(run.hsmm) != _form(other.hsmm):
         raise ValueError(
-            f"The site {site!r} changes the number of classes, the bounds on durations, stretch or "
-            "censored. Keep those fixed, and give what it excludes a probability of zero."
+            f"The site {site!r} changes the number of classes, the bounds on durations, stretch, "
+            "censored, or the number of groups, lags or inputs. Keep those fixed, and give what "
+            "it excludes a probability, or a weight, of zero."
         )
+
+
+def _form(hsmm: HiddenSemiMarkov) -> tuple[object, ...]:
+    regression = regression_of(hsmm.emission)
+    inputs = [
+        None if part is None else part.shape for part in (hsmm.inputs, hsmm.transition_inputs)
+    ]
+    lags = 0 if regression is None else regression.num_lags
+    return hsmm.timing, hsmm.censored, hsmm.slot_shape, hsmm.num_groups, lags, inputs
 
 
 def _is_reparametrised(site: Site) -> bool:
@@ -157,7 +191,8 @@ def _only_hsmm(hsmms: dict[str, Site], others: list[str]) -> Site:
     if site.fn.batch_shape.numel() != 1 or site.value.dim() != 2:
         raise ValueError(
             f"The site {name!r} has batch shape {tuple(site.fn.batch_shape)}. Take it out of any "
-            "plate: one HiddenSemiMarkov already holds all the recordings."
+            "plate: one HiddenSemiMarkov already holds all the recordings. To give them their own "
+            "parameters, pass it groups=."
         )
     if not site.plain:
         raise ValueError(f"The site {name!r} is scaled or masked. Set frames to NaN to omit them.")

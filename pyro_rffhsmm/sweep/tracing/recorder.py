@@ -21,14 +21,20 @@ class Recorder(Messenger):
 
     :param values: for every latent site and param; with None, the model draws its own.
     :param free: unconstrained values that replace some of those.
+    :param fixed: values that come before all of those. Their sites count as observed.
     """
 
-    def __init__(self, values: Mapping[str, Tensor] | None, free: Mapping[str, Tensor]) -> None:
+    def __init__(
+        self,
+        values: Mapping[str, Tensor] | None,
+        free: Mapping[str, Tensor],
+        fixed: Mapping[str, Tensor],
+    ) -> None:
         super().__init__()
-        self.values, self.free = values, free
+        self.values, self.free, self.fixed = values, free, fixed
         self.messages: dict[str, Any] = {}
         self.params: Values = {}
-        self.conditioned: Values = {}  # by a handler around the sampler, and not in the model
+        self.conditioned: Values = {}  # from outside, and not in the model
         self.log_jacobian: Tensor | float = 0.0
         self._given: dict[str, Tensor | None] = {}  # to each site that the model leaves latent
         self._substitution = _Substitution()
@@ -47,6 +53,9 @@ class Recorder(Messenger):
         if msg["is_observed"]:
             return
         self._given[name] = None
+        if name in self.fixed:
+            msg["value"], msg["is_observed"] = self.fixed[name], True
+            return
         if self.values is None or isinstance(fn, HiddenSemiMarkov):
             return
         if name not in self.values:
@@ -74,9 +83,10 @@ class Recorder(Messenger):
             )
 
     def _pyro_param(self, msg: Any) -> None:
-        if self.values is None or msg["name"] not in self.values:
+        value = self.fixed.get(msg["name"], (self.values or {}).get(msg["name"]))
+        if value is None:
             return
-        value, parameter = self.values[msg["name"]], _network_parameter(msg)
+        parameter = _network_parameter(msg)
         self.params[msg["name"]] = value.detach()
         if parameter is not None:
             if not self._substitution.values:  # only now, as it slows every op

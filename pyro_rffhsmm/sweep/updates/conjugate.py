@@ -5,9 +5,10 @@ from torch import Tensor
 
 from pyro_rffhsmm.distributions.families import unwrap
 from pyro_rffhsmm.sweep.chain import Chain
-from pyro_rffhsmm.sweep.likelihood import counts_for, scatter
+from pyro_rffhsmm.sweep.likelihood import counts_for
 from pyro_rffhsmm.sweep.statistics import Statistics, gaussian_of
 from pyro_rffhsmm.sweep.tracing.program import Execution
+from pyro_rffhsmm.sweep.tracing.recorder import Values
 from pyro_rffhsmm.sweep.updates.update import Collapsible, Update
 
 
@@ -21,14 +22,16 @@ class DirichletRows(Collapsible):
     def terms(self, run: Execution, statistics: Statistics) -> tuple[Tensor, Tensor]:
         """The prior's concentration, and the counts."""
         counts = counts_for(self.part, run.hsmm, statistics)
-        return unwrap(run.sites[self.site].fn).concentration.double(), counts
+        site = run.sites[self.site]
+        return unwrap(site.fn).concentration.double(), _sum_to_site(counts, site.value.shape)
 
-    def draw(self, run: Execution, statistics: Statistics) -> Tensor:
+    def draw(self, run: Execution, statistics: Statistics) -> Values:
         prior, counts = self.terms(run, statistics)
         # Gamma(a) is Gamma(a + 1) * U ** (1 / a); in logs, a tiny `a` does not underflow.
         shape = prior + counts
         logits = _gamma(shape + 1).log() - torch.empty_like(shape).exponential_() / shape
-        return logits.softmax(-1).clamp(min=torch.finfo(run.sites[self.site].value.dtype).tiny)
+        tiny = torch.finfo(run.sites[self.site].value.dtype).tiny
+        return {self.site: logits.softmax(-1).clamp(min=tiny)}
 
     def log_evidence(self, run: Execution, statistics: Statistics) -> Tensor:
         return dirichlet_evidence(*self.terms(run, statistics))
@@ -48,7 +51,7 @@ def _gamma(shape: Tensor) -> Tensor:
 def _residuals(run: Execution, statistics: Statistics) -> Tensor:
     gaussian = gaussian_of(run.hsmm)
     assert gaussian is not None
-    return scatter(statistics, gaussian.loc, gaussian.full)
+    return statistics.moments().scatter(gaussian)
 
 
 def _sum_to_site(tensor: Tensor, shape: torch.Size) -> Tensor:
@@ -62,8 +65,8 @@ class GammaPrecision(Update):
     def apply(self, chain: Chain, statistics: Statistics, tune: bool) -> None:
         run, shape = chain.current(), chain.values[self.site].shape
         prior = unwrap(run.sites[self.site].fn)
-        count = _sum_to_site(statistics.moments()[0].sum(1), shape)
-        squares = _sum_to_site(_residuals(run, statistics).sum(1), shape).clamp(min=0)
+        count = _sum_to_site(statistics.moments().seen.sum(-2), shape)
+        squares = _sum_to_site(_residuals(run, statistics).sum(-2), shape).clamp(min=0)
         draw = _gamma(prior.concentration + count / 2) / (prior.rate + squares / 2)
         chain.set(self.site, draw.clamp(min=torch.finfo(chain.values[self.site].dtype).tiny))
 
@@ -74,7 +77,7 @@ class WishartPrecision(Update):
     def apply(self, chain: Chain, statistics: Statistics, tune: bool) -> None:
         run, shape = chain.current(), chain.values[self.site].shape
         prior = unwrap(run.sites[self.site].fn)
-        degrees = prior.df + _sum_to_site(statistics.moments()[0][:, :, 0].sum(1), shape[:-2])
+        degrees = prior.df + _sum_to_site(statistics.moments().seen[..., 0].sum(-1), shape[:-2])
         inverse_scale = torch.cholesky_inverse(prior.scale_tril.double())
         root = torch.linalg.cholesky(
             inverse_scale + _sum_to_site(_residuals(run, statistics), shape)

@@ -3,39 +3,40 @@
 Given its value, a weight seldom leaves a spike or a far tail. Here it does so in one step.
 """
 
+from typing import Self
+
 import torch
 from torch import Tensor
 
 from pyro_rffhsmm.distributions.families import unwrap
 from pyro_rffhsmm.sweep.chain import Chain
 from pyro_rffhsmm.sweep.statistics import Statistics
+from pyro_rffhsmm.sweep.tracing.dependence import Dependence
 from pyro_rffhsmm.sweep.tracing.program import Execution
 from pyro_rffhsmm.sweep.updates.components import Components
 from pyro_rffhsmm.sweep.updates.target import Target, Targeted
-from pyro_rffhsmm.sweep.updates.weights import NormalWeights, weight_conditional
+from pyro_rffhsmm.sweep.updates.weights import Member, NormalWeights, conditional_of, stands_alone
 
 NUM_RIVALS = 7  # options from the prior, among which and its present one each weight chooses
 ROUNDED = 1e-5  # priors that differ by a smaller share of their spread differ by rounding
 MOST_RESELECTED = 32  # weights of a block, in a sweep; they go one after another
 
 
-def reselect(run: Execution, statistics: Statistics, options: Components) -> Tensor:
+def reselect(run: Execution, statistics: Statistics, member: Member, options: Components) -> Tensor:
     """Each weight's pick, one after another, in proportion to the marginal likelihood.
 
     That keeps the posterior if option 0 is the present one, and the others are prior draws.
     """
-    posterior = weight_conditional(
-        run, statistics, options.loc[0], options.variance[0], rotate=False
-    )
-    blocks, size = posterior.root.shape[:-2], posterior.root.size(-1)
-    full = unwrap(run.hsmm.emission).full_covariance
+    posterior = conditional_of(run, statistics, member, options.loc[0], options.variance[0].sqrt())
+    layout, size = posterior.layout, posterior.root.size(-1)
     locs, variances = (  # (size, options, *blocks)
-        (field if full else field.mT).reshape(len(field), *blocks, size).movedim(-1, 0)
-        for field in options
+        layout.pack(field.reshape(len(field), *member.shape)).movedim(-1, 0) for field in options
     )
     chosen = torch.randperm(size, device=locs.device)[:MOST_RESELECTED]
-    mean = posterior.location[..., chosen, 0]
-    covariance = torch.cholesky_inverse(posterior.root)[..., chosen, :][..., chosen]
+    mean = layout.pack(posterior.solve())[..., chosen]
+    covariance = torch.cholesky_inverse(posterior.root)[..., chosen, :][..., chosen].expand(
+        *mean.shape, -1
+    )
     noise = -torch.empty_like(locs[chosen]).exponential_().log()  # Gumbel's, to choose by argmax
     picks = torch.zeros_like(locs[:, :1], dtype=torch.long)
     for step, weight in enumerate(chosen.tolist()):
@@ -54,7 +55,7 @@ def reselect(run: Execution, statistics: Statistics, options: Components) -> Ten
         mean = mean + slope * (new_centre - centre)[..., None]
         change = slope * (new_spread - spread)[..., None]
         covariance = torch.addcmul(covariance, change[..., None], slope[..., None, :])
-    return posterior.unpack(picks[:, 0].movedim(0, -1)).reshape(options.loc.shape[1:])
+    return layout.unpack(picks[:, 0].movedim(0, -1)).reshape(options.loc.shape[1:])
 
 
 class LocalPriors(Targeted):
@@ -62,34 +63,41 @@ class LocalPriors(Targeted):
 
     name = "each element redrawn from a few tries"
 
+    def __init__(self, site: str, target: Target, member: Member) -> None:
+        super().__init__([site], target)
+        self.member = member
+
     @classmethod
-    def suits(cls, site: str, target: Target, chain: Chain) -> bool:
-        """Whether the site acts on nothing else, and on the weights element by element."""
-        weights = [update.site for update in target.collapsed if isinstance(update, NormalWeights)]
-        if not weights or len(target.collapsed) > 1 or target.parts or target.sites != [site]:
-            return False
-        own, value = chain.current().sites[site], chain.values[site]
-        if (
-            not own.always_plain
-            or unwrap(own.fn).event_shape
-            or value.shape != chain.values[weights[0]].shape
-        ):
-            return False
+    def of(cls, site: str, target: Target, chain: Chain, found: Dependence) -> Self | None:
+        """If the site acts on nothing but one member of the regression, element by element."""
+        if len(target.collapsed) != 1 or target.parts or target.sites != [site]:
+            return None
+        (update,), run = target.collapsed, chain.current()
+        members = update.members if isinstance(update, NormalWeights) else []
+        reached = [member for member in members if site in found.sites[member.site]]
+        if len(reached) != 1 or not stands_alone(reached[0], members, run):
+            return None
+        own, weights = run.sites[site], reached[0].site
+        elementwise = (
+            not unwrap(own.fn).event_shape and own.value.shape == chain.values[weights].shape
+        )
+        if not (own.always_plain and elementwise):
+            return None
         try:
             values = own.fn.sample((NUM_RIVALS,))
         except NotImplementedError:  # an improper prior
-            return False
-        picks = torch.randint(len(values), value.shape, device=value.device)
-        mixed = values.gather(0, picks[None])
-        expected = _priors_at(chain, site, weights[0], values).select(picks)
-        return _same_priors(_priors_at(chain, site, weights[0], mixed), expected)
+            return None
+        picks = torch.randint(len(values), own.value.shape, device=values.device)
+        expected = _priors_at(chain, site, weights, values).select(picks)
+        mixed = _priors_at(chain, site, weights, values.gather(0, picks[None]))
+        return cls(site, target, reached[0]) if _same_priors(mixed, expected) else None
 
     def apply(self, chain: Chain, statistics: Statistics, tune: bool) -> None:
-        run, weights = chain.current(), self.target.collapsed[0].site
+        run, weights = chain.current(), self.member.site
         rivals = run.sites[self.site].fn.sample((NUM_RIVALS,))
         values = torch.cat([chain.values[self.site][None], rivals])
         options = _priors_at(chain, self.site, weights, values)
-        picks = reselect(run, statistics, options)
+        picks = reselect(run, statistics, self.member, options)
         chain.set(self.site, values.gather(0, picks[None]))
         if not _same_priors(_prior_of(chain.current(), weights), options.select(picks)):
             raise ValueError(

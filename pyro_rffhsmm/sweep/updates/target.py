@@ -30,11 +30,15 @@ class Target(NamedTuple):
         def affected(sources: frozenset[str]) -> bool:
             return bool(found.escaped - {DATA}) or not sources.isdisjoint(names)
 
-        collapsed = [u for u in closed if affected(found.sites[u.site] | found.parts[u.part])]
+        collapsed = [
+            update
+            for update in closed
+            if affected(found.parts[update.part].union(*map(found.sites.__getitem__, update.sites)))
+        ]
         sites = [name for name, sources in found.sites.items() if affected(sources)]
         parts = [part for part in PARTS if affected(found.parts[part])]
         return cls(
-            [name for name in sites if name not in {update.site for update in collapsed}],
+            [name for name in sites if all(name not in update.sites for update in collapsed)],
             [part for part in parts if part not in {update.part for update in collapsed}],
             collapsed,
         )
@@ -67,4 +71,5 @@ class Targeted(Update):
         self.key = ",".join(sites)  # in `chain.tuning`
         self.method = self.name
         if target.collapsed:
-            self.method += f", with {', '.join(u.site for u in target.collapsed)} integrated out"
+            names = ", ".join(site for update in target.collapsed for site in update.sites)
+            self.method += f", with {names} integrated out"

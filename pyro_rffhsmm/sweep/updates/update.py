@@ -7,6 +7,7 @@ from torch import Tensor
 from pyro_rffhsmm.sweep.chain import Chain
 from pyro_rffhsmm.sweep.statistics import Statistics
 from pyro_rffhsmm.sweep.tracing.program import Execution
+from pyro_rffhsmm.sweep.tracing.recorder import Values
 
 
 class Update(ABC):
@@ -23,20 +24,21 @@ class Update(ABC):
 
 
 class Collapsible(Update):
-    """An exact draw of a site that other updates can integrate out.
+    """An exact draw of sites that other updates can integrate out.
 
-    Such a site is in no other site's prior, so the last execution still holds its own.
+    They are in the prior of no site but their own, so the last execution still holds those priors.
     """
 
-    part: str  # the term of the likelihood that the site enters
+    part: str  # the term of the likelihood that the sites enter
 
     @abstractmethod
-    def draw(self, run: Execution, statistics: Statistics) -> Tensor:
-        """The site's next value."""
+    def draw(self, run: Execution, statistics: Statistics) -> Values:
+        """The sites' next values."""
 
     @abstractmethod
     def log_evidence(self, run: Execution, statistics: Statistics) -> Tensor:
-        """That term times the site's prior, with the site integrated out."""
+        """That term times the sites' priors, with the sites integrated out."""
 
     def apply(self, chain: Chain, statistics: Statistics, tune: bool) -> None:
-        chain.set(self.site, self.draw(chain.last(), statistics))
+        for site, value in self.draw(chain.last(), statistics).items():
+            chain.set(site, value)

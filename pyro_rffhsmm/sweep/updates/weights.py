@@ -1,58 +1,143 @@
-"""The Gaussian conditional of template weights, and their closed-form update."""
+"""The joint conditional of a ``LinearGaussian``'s weights, and their closed-form update."""
+
+import itertools
+from collections.abc import Container, Sequence
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
 from torch.distributions import Distribution
 
 from pyro_rffhsmm.distributions.families import unwrap
-from pyro_rffhsmm.distributions.scoring import LOG_TWO_PI
 from pyro_rffhsmm.sweep.likelihood import gaussian_log_likelihood
 from pyro_rffhsmm.sweep.statistics import Statistics, gaussian_of
 from pyro_rffhsmm.sweep.tracing.program import Execution
-from pyro_rffhsmm.sweep.updates.regression import WeightPosterior, weight_posterior
+from pyro_rffhsmm.sweep.tracing.recorder import Values
+from pyro_rffhsmm.sweep.updates.quadratic import Eliminated
+from pyro_rffhsmm.sweep.updates.regression import Posterior, Sums, Term
 from pyro_rffhsmm.sweep.updates.update import Collapsible
 
+ROLES = ("weights", "lag_weights", "input_weights")
 
-def weight_conditional(
-    run: Execution, statistics: Statistics, loc: Tensor, variance: Tensor, rotate: bool = True
-) -> WeightPosterior:
-    """Of a ``LinearGaussian``'s weights, under independent Normal priors."""
-    emission, gaussian = unwrap(run.hsmm.emission), gaussian_of(run.hsmm)
-    assert gaussian is not None
-    count, total, _ = statistics.moments()
-    shape = emission.weights.shape[-3:]
-    loc = loc.double().expand(emission.weights.shape).view(shape)
-    precision = (1 / variance).double().expand(emission.weights.shape).view(shape)
-    features = emission.features.double()
-    return weight_posterior(
-        features, gaussian.precision, gaussian.full, count, total, loc, precision, rotate
-    )
+
+class Member(NamedTuple):
+    """A site that is one of the emission's weights, or the mean of such a site's Normal prior.
+
+    In that case the lower site is the upper one plus a deviation, and both are terms of the
+    regression with the same regressors. So a whole hierarchy is drawn at once.
+    """
+
+    site: str
+    role: str
+    shape: torch.Size  # of the site as rows: (S or 1, C or 1, n, D)
+    parent: str | None = None  # the member that is this one's prior mean
+
+    def rows(self, run: Execution, parameter: Tensor) -> Tensor:
+        """Something that broadcasts to the site, as rows."""
+        return parameter.expand(run.sites[self.site].value.shape).reshape(self.shape)
+
+
+def as_cells(tensor: Tensor, event_dim: int = 2) -> Tensor:
+    """With exactly two leading axes, for groups and classes. Any others have size one."""
+    return tensor.reshape((1, 1, 1, 1, *tensor.shape)[-2 - event_dim :])
+
+
+def regression_sums(run: Execution, statistics: Statistics, free: Container[str]) -> Sums:
+    """Of the frames less what the other weights, those whose role is not ``free``, explain."""
+    emission = unwrap(run.hsmm.emission)
+    features, channels = as_cells(emission.features.double()), emission.event_shape[0]
+    count, total, square = (as_cells(part) for part in statistics.moments())
+    if emission.full_covariance or emission.has_regressors or count.stride(-1) == 0:
+        count = count[..., :1]  # every channel has the same frames
+    products = (features[..., None] * features[..., None, :]).flatten(-2)
+    gram = (count.mT @ products).unflatten(-1, (features.size(-1), -1))
+    cross = features.mT @ total
+    if emission.has_regressors:
+        cross, mixed = cross.tensor_split([channels], -1)
+        lower = torch.cat([mixed.mT, square[..., channels:, channels:]], -1)
+        gram = torch.cat([torch.cat([gram[:, :, 0], mixed], -1), lower], -2).unsqueeze(2)
+        cross = torch.cat([cross, square[..., channels:, :channels]], -2)
+    for role, weights in emission.coefficients().items():
+        if role not in free:
+            columns = _columns(run)[role]
+            cross = cross - gram[:, :, 0, :, columns.start : columns.stop] @ as_cells(
+                weights.double()
+            )
+    precision = as_cells(emission.precision.double(), 2 if emission.full_covariance else 1)
+    return Sums(gram, cross, precision)
+
+
+def _columns(run: Execution) -> dict[str, range]:
+    """Where each role's regressors are, among all."""
+    sizes = {role: part.size(-2) for role, part in unwrap(run.hsmm.emission).coefficients().items()}
+    stops = dict(zip(sizes, itertools.accumulate(sizes.values()), strict=True))
+    return {role: range(stops[role] - size, stops[role]) for role, size in sizes.items()}
+
+
+def term_of(run: Execution, member: Member, loc: Tensor, scale: Tensor) -> Term:
+    """Under a Normal prior."""
+    loc, scale = member.rows(run, loc).double(), member.rows(run, scale)
+    if scale.stride(-1) == 0 or (not scale.requires_grad and (scale == scale[..., :1]).all()):
+        scale = scale[..., :1]
+    loc = loc if member.parent is None else torch.zeros_like(loc)
+    return Term(_columns(run)[member.role], loc, scale.double().pow(-2))
+
+
+def site_values(members: Sequence[Member], terms: Sequence[Tensor]) -> Values:
+    """From the terms' weights. Each member comes before its parent."""
+    values: Values = {}
+    for member, term in zip(members[::-1], terms[::-1], strict=True):
+        values[member.site] = term if member.parent is None else term + values[member.parent]
+    return values
+
+
+def stands_alone(member: Member, members: Sequence[Member], run: Execution) -> bool:
+    """Whether every group and class has its own entries of this site, and it is in no hierarchy."""
+    cells = (1, *run.hsmm.slot_shape)[-3:-1]
+    return member.shape[:2] == cells and sum(own.role == member.role for own in members) == 1
+
+
+def conditional_of(
+    run: Execution, statistics: Statistics, member: Member, loc: Tensor, scale: Tensor
+) -> Eliminated:
+    """Of a member that stands alone, given the others; in blocks of the channels themselves."""
+    term, sums = term_of(run, member, loc, scale), regression_sums(run, statistics, [member.role])
+    return sums.likelihood(list(term.columns), rotate=False).eliminate(*term[1:])[0]
 
 
 class NormalWeights(Collapsible):
-    method, part = "conjugate Normal", "emission"
+    part = "emission"
 
-    def posterior(self, run: Execution, statistics: Statistics) -> WeightPosterior:
-        prior = unwrap(run.sites[self.site].fn)
-        # A scale that all channels share stays unexpanded, which shows that it is shared.
-        scale = prior.scale[..., :1] if prior.scale.stride()[-1:] == (0,) else prior.scale
-        return weight_conditional(run, statistics, prior.loc, scale.double().square())
+    def __init__(self, members: Sequence[Member]) -> None:
+        super().__init__(*(member.site for member in members))
+        self.members = members
+        self.method = "conjugate Normal" + (", jointly" if len(members) > 1 else "")
 
-    def draw(self, run: Execution, statistics: Statistics) -> Tensor:
-        posterior = self.posterior(run, statistics)
-        return posterior.mean + posterior.noise(1)[0]
+    def posterior(self, run: Execution, statistics: Statistics) -> Posterior:
+        priors = [unwrap(run.sites[site].fn) for site in self.sites]
+        terms = [term_of(run, m, p.loc, p.scale) for m, p in zip(self.members, priors, strict=True)]
+        return Posterior(regression_sums(run, statistics, [m.role for m in self.members]), terms)
+
+    def draw(self, run: Execution, statistics: Statistics) -> Values:
+        return site_values(self.members, self.posterior(run, statistics).solve(noise=1.0))
 
     def log_evidence(self, run: Execution, statistics: Statistics) -> Tensor:
-        posterior, gaussian = self.posterior(run, statistics), gaussian_of(run.hsmm)
+        """Likelihood times prior over posterior is the same at any point, such as the mean."""
+        posterior = self.posterior(run, statistics)
+        mean, emission = posterior.solve(), unwrap(run.hsmm.emission)
+        values, weights = site_values(self.members, mean), emission.coefficients()
+        weights |= {member.role: values[member.site] for member in self.members[::-1]}
+        gaussian, cells = gaussian_of(run.hsmm), run.hsmm.slot_shape[:-1]
         assert gaussian is not None
-        mean = posterior.mean  # likelihood times prior over posterior, the same at any point
-        loc = unwrap(run.hsmm.emission).features.double() @ mean
-        log_peak = posterior.root.diagonal(0, -2, -1).log() - 0.5 * LOG_TWO_PI
-        return (
-            gaussian_log_likelihood(gaussian._replace(loc=loc), statistics)
-            + unwrap(run.sites[self.site].fn).log_prob(mean).sum()
-            - log_peak.sum()
+        templates, *slopes = (
+            as_cells(part.double())
+            .expand(*(1, *cells)[-2:], -1, -1)
+            .reshape(*cells, *part.shape[-2:])
+            for part in weights.values()
         )
+        loc = (emission.features.double() @ templates).reshape(gaussian.loc.shape)
+        at_mean = gaussian._replace(loc=loc, slopes=torch.cat(slopes, -2) if slopes else None)
+        return gaussian_log_likelihood(at_mean, statistics) + posterior.log_prior_over_peak(mean)
 
 
 def prior_moments(prior: Distribution, like: Tensor) -> tuple[Tensor, Tensor]:

@@ -10,7 +10,7 @@ from pyro_rffhsmm.ops.segments import Segments
 from pyro_rffhsmm.sweep.paper import predictive_emission
 from pyro_rffhsmm.sweep.statistics import collect
 from pyro_rffhsmm.sweep.tracing.program import Program
-from pyro_rffhsmm.sweep.updates.weights import NormalWeights
+from pyro_rffhsmm.sweep.updates.weights import Member, NormalWeights, as_cells
 
 pytestmark = pytest.mark.usefixtures("float64")
 
@@ -18,6 +18,10 @@ BETA, PSI = 7.0, 2.0
 LENGTHS = torch.tensor([14])
 SEGMENTS = Segments(*torch.tensor([[0, 0, 0], [0, 4, 10], [4, 6, 5], [1, 0, 1]]))
 ROWS, TIMES = [0, 1, 2, 3, 10, 11, 12, 13], [0, 1, 2, 3, 0, 1, 2, 3]  # of class 1
+
+
+def update_of(run):
+    return NormalWeights([Member("weights", "weights", as_cells(run.hsmm.emission.weights).shape)])
 
 
 def condition(**options):
@@ -32,10 +36,10 @@ def test_posterior_and_predictive_of_random_features():
     phi = basis[TIMES]
     sigma = torch.linalg.inv(PSI * torch.eye(4) + BETA * phi.T @ phi)
     mean = BETA * sigma @ phi.T @ x
-    update = NormalWeights("weights")
-    posterior = update.posterior(run, statistics)
-    torch.testing.assert_close(posterior.mean[1], mean)
-    torch.testing.assert_close(torch.cholesky_inverse(posterior.root[1, 0]), sigma)
+    update = update_of(run)
+    (posterior,) = update.posterior(run, statistics).stages
+    torch.testing.assert_close(posterior.solve()[0, 1], mean)
+    torch.testing.assert_close(torch.cholesky_inverse(posterior.root[0, 1, -1]), sigma)
     predictive = predictive_emission(update, run, statistics)
     torch.testing.assert_close(predictive.loc[1], basis @ mean)
     variance = 1 / BETA + (basis @ sigma @ basis.T).diagonal()
@@ -47,7 +51,7 @@ def test_exact_features_give_the_n_by_n_predictive():
     times, grid = torch.tensor(TIMES).double(), torch.arange(6.0)
     gram = (-0.5 * ((times[:, None] - times) / 1.5) ** 2).exp() + torch.eye(8) / BETA
     cross = (-0.5 * ((times[:, None] - grid) / 1.5) ** 2).exp()
-    predictive = predictive_emission(NormalWeights("weights"), run, statistics)
+    predictive = predictive_emission(update_of(run), run, statistics)
     torch.testing.assert_close(predictive.loc[1], cross.T @ torch.linalg.solve(gram, x))
     variance = 1 + 1 / BETA - (cross.T @ torch.linalg.solve(gram, cross)).diagonal()
     torch.testing.assert_close(1 / predictive.precision[1, :, 1], variance)
@@ -71,4 +75,4 @@ def test_evidence_with_full_covariance(scale):
         mean = (0.4 * phi.sum(1)).repeat_interleave(2)
         expected += dist.MultivariateNormal(mean, covariance).log_prob(data[rows].flatten())
     statistics = collect(run.hsmm, Frames(data), LENGTHS, SEGMENTS)
-    torch.testing.assert_close(NormalWeights("weights").log_evidence(run, statistics), expected)
+    torch.testing.assert_close(update_of(run).log_evidence(run, statistics), expected)

@@ -1,5 +1,6 @@
-"""A metric from a Hessian that has a block for each class and channel, and a few shared rows."""
+"""A metric from a Hessian with a block for each class, channel and group, and some shared rows."""
 
+import itertools
 import math
 from collections.abc import Mapping
 from typing import NamedTuple
@@ -32,7 +33,8 @@ def find_blocks(coordinates: Coordinates, reach: Mapping[str, Reach]) -> Blocks 
     """The division that takes the fewest probes; None if that is too many."""
     everything = torch.arange(len(coordinates.start), device=coordinates.start.device)
     options = []
-    for fields in (["class_axis", "channel_axis"], ["class_axis"], ["channel_axis"], []):
+    kinds = "class_axis", "channel_axis", "group_axis"
+    for fields in (own for size in (3, 2, 1, 0) for own in itertools.combinations(kinds, size)):
         local, shared = [], [everything[:0]]
         for name, index in coordinates.split(everything).items():
             axes = [getattr(reach[name], field) for field in fields]

@@ -1,4 +1,4 @@
-"""Hamiltonian moves of the sites behind the emission, with a metric that knows their curvature."""
+"""Hamiltonian moves of the sites behind the likelihood, with a metric that knows their curvature."""
 
 import math
 from functools import partial
@@ -49,6 +49,8 @@ class FisherHamiltonian(Hamiltonian):
     def __init__(
         self, sites: list[str], target: Target, blocks: Blocks, native: bool, mixed: list[str]
     ) -> None:
+        if "emission" not in target.parts:
+            self.name = "Hamiltonian Monte Carlo with the transitions' curvature"
         super().__init__(sites, target)
         self.blocks, self.native, self.mixed = blocks, native, mixed
 
@@ -175,7 +177,9 @@ class FisherHamiltonian(Hamiltonian):
         with torch.enable_grad():
             run = coordinates.run(leaf)
             priors = smooth(run, statistics) + run.log_jacobian
-            energies = [information(run, statistics, observed), -priors]
+            energies = [-priors]
+            if "emission" in target.parts:
+                energies.insert(0, information(run, statistics, observed))
             if walls.low.isinf().all() and walls.high.isinf().all():
                 return BlockMetric(energies, leaf, diagonal, self.blocks)
             return WalledMetric(energies, leaf, diagonal, self.blocks, walls)

@@ -1,0 +1,96 @@
+"""Infer the effects of new subjects, with everything else held as it was fitted."""
+
+from collections.abc import Sequence
+
+import torch
+from torch.distributions import constraints
+
+from pyro_rffhsmm.distributions.families import base_constraint, unwrap
+from pyro_rffhsmm.infer.history import History
+from pyro_rffhsmm.infer.search.schedule import Search
+from pyro_rffhsmm.infer.search.starts import random_start
+from pyro_rffhsmm.infer.summary import summarise
+from pyro_rffhsmm.results import Result
+from pyro_rffhsmm.signals.batch import Sequences
+from pyro_rffhsmm.sweep.chain import Chain
+from pyro_rffhsmm.sweep.plan import make_plan
+from pyro_rffhsmm.sweep.sampler import Sampler, State
+from pyro_rffhsmm.sweep.tracing.program import ModelKwargs, pick
+from pyro_rffhsmm.sweep.tracing.transforms import has_continuous_prior
+from pyro_rffhsmm.sweep.tracing.typical import starting_point
+from pyro_rffhsmm.sweep.updates.weights import prior_moments
+from pyro_rffhsmm.util.checks import check_count
+from pyro_rffhsmm.util.isolation import isolated, validation
+from pyro_rffhsmm.util.notes import warn_of
+from pyro_rffhsmm.util.shards import Shards
+
+ANNEALING = Search(rounds=0)  # the population's classes are given, so none is regrouped
+
+
+def adapt(
+    result: Result,
+    sequences: Sequences,
+    sites: str | Sequence[str],
+    *,
+    model_kwargs: ModelKwargs | None = None,
+    num_sweeps: int = 60,
+    seed: int = 0,
+) -> Result:
+    """Fit some sites anew to other recordings; all others keep the best chain's last draw.
+
+    The new result has these recordings' labels, in the old classes. It knows only their subjects,
+    which may take any of the model's group numbers, and predicts and streams for them.
+
+    :param sites: the names of those that hold each subject's own effects.
+    :param num_sweeps: in all; the first half tune and are dropped.
+    """
+    check_count("num_sweeps", num_sweeps, 2)
+    check_count("seed", seed, 0)
+    fitted = result.fitted.given(model_kwargs)
+    batch, values = fitted.preparation.check(sequences), pick(fitted.latent, fitted.best_chain, -1)
+    sites = [sites] if isinstance(sites, str) else list(sites)
+    sampled = [name for name in values if name not in result.record.params]
+    if not sites or not set(sites) <= set(sampled):
+        raise ValueError(f"sites must name some of the sampled sites {sampled}, not {sites}.")
+    fixed = {name: value for name, value in values.items() if name not in sites}
+    program = fitted.program(fitted.preparation(batch))._replace(fixed=fixed)
+
+    with isolated(seed), validation(False):
+        with validation(True):
+            first = starting_point(program)
+            first.hsmm.check_value(first.observed, single=True)
+        plan = make_plan(program, first.latent(), {})._replace(fixed={})
+        sampler = Sampler(
+            plan, first.hsmm.frames(first.observed, None), program.lengths, Shards(False)
+        )
+        history = History(
+            _start(sampler, Chain.at(program, first), sites), (), (), torch.get_rng_state()
+        )
+        for sweep in range(num_sweeps):
+            tune = sweep < num_sweeps // 2
+            history = history.after(sampler.sweep(history.state, tune), keep=not tune)
+        adapted = summarise(sampler, history, num_sweeps // 2, batch, result.class_names)
+    adapted.fitted.preparation = fitted.preparation
+    warn_of(adapted.notes)
+    return adapted
+
+
+def _start(sampler: Sampler, chain: Chain, sites: list[str]) -> State:
+    """The better of two starts.
+
+    A subject may be near the population, which then labels its frames well enough. Or it may lie
+    far to one side, which shows whatever the labels are.
+    """
+    near = chain.copy()
+    for name in sites:
+        prior = near.current().sites[name].fn
+        if has_continuous_prior(prior) and base_constraint(prior.support) is constraints.real:
+            value = near.values[name]
+            near.set(name, prior_moments(unwrap(prior), value)[0].expand_as(value))
+    first = sampler.start_from([near]), random_start(sampler, [chain])
+    both = State([near, chain], [s.segments[0] for s in first], torch.zeros(2))
+    *_, last = ANNEALING.steps(sampler, both)
+    state = sampler.start_from(last.chains)
+    priors = [sum(own.current().sites[name].log_prob() for name in sites) for own in state.chains]
+    best = int((state.log_likelihood + state.log_likelihood.new_tensor(priors)).argmax())
+    return State([state.chains[best]], [state.segments[best]], state.log_likelihood[best, None])

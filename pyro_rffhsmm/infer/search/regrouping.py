@@ -1,0 +1,107 @@
+"""Propose a better segmentation by moves of whole classes, and score it, under the stand-in."""
+
+import copy
+import math
+from collections.abc import Sequence
+
+import torch
+from torch import Tensor
+
+from pyro_rffhsmm.infer.search.evidence import Evidence, frame_counts
+from pyro_rffhsmm.infer.search.levelling import level
+from pyro_rffhsmm.infer.search.moves import merge_classes, pool, shift_boundaries, split_classes
+from pyro_rffhsmm.infer.search.nearest import nearest_conjugate
+from pyro_rffhsmm.infer.search.realigning import realign
+from pyro_rffhsmm.ops.segments import Segments
+from pyro_rffhsmm.sweep.likelihood import log_part
+from pyro_rffhsmm.sweep.sampler import Sampler
+from pyro_rffhsmm.sweep.statistics import count_segments
+from pyro_rffhsmm.sweep.tracing.program import Execution
+from pyro_rffhsmm.sweep.updates.conjugate import DirichletRows, dirichlet_evidence
+from pyro_rffhsmm.util.matching import match_classes
+
+TIE_BREAK = 1e-3  # frames; a segment of missing values still has a say in its class's number
+
+
+class Regrouping:
+    """The stand-in for one chain, at one execution of the model and one segmentation."""
+
+    def __init__(self, sampler: Sampler, run: Execution, segments: Segments, price: float) -> None:
+        """:param price: see ``Search.price``."""
+        self.sampler, self.run, self.segments, self.price = sampler, run, segments, price
+        self.size = run.hsmm.num_classes
+        self.evidence = nearest_conjugate(run, sampler, segments.label)
+
+    def propose(self, boldness: float, shifts: Sequence[float], each_class: bool) -> Segments:
+        """Split every class, merge the most alike groups, and try shifting the boundaries."""
+        evidence, segments, size = self.evidence, self.segments, self.size
+        rows = evidence.summarise(segments)
+        explained = _explained(evidence, rows, evidence(pool(rows, segments.label, size)).sum())
+        halves = split_classes(evidence, rows, segments.label, size)
+        moved = merge_classes(evidence, rows, halves, size, (self.price + boldness) * explained)
+        moved = _keep_numbers(self.sampler, segments, moved, frame_counts(rows), size)
+        segments = segments._replace(label=moved)
+
+        typical, lengths = float(segments.duration.median()), self.sampler.lengths
+        later = sorted({math.ceil(typical * share) for share in shifts})
+        steps = [0, *later, *(-step for step in reversed(later))]
+        options = [shift_boundaries(segments, lengths, step, evidence.timing) for step in steps]
+        best = max(options, key=self.score)
+        return realign(evidence, best, size) if each_class else best
+
+    def beats(self, run: Execution, segments: Segments) -> bool:
+        """Whether it scores above another state, whose frames keep that state's own levels."""
+        frames = level(run.hsmm, self.sampler.frames, self.sampler.lengths, segments.label)
+        other = copy.copy(self)
+        other.run = run
+        other.evidence = self.evidence._replace(
+            frames=self.evidence.frames._replace(value=frames.value)
+        )
+        return self.score(self.segments) > other.score(segments)
+
+    def score(self, segments: Segments) -> float:
+        """The stand-in's log probability of the data and this segmentation."""
+        evidence, run, sampler = self.evidence, self.run, self.sampler
+        rows = evidence.summarise(segments)
+        of_classes = evidence(pool(rows, segments.label, self.size)).sum()
+        total = of_classes.clone()
+        counts = count_segments(run.hsmm, sampler.frames, sampler.lengths, segments)
+        dirichlet = {u.part: u for u in sampler.plan.updates if isinstance(u, DirichletRows)}
+        for part in ("initial", "transition", "duration"):
+            if part in dirichlet:
+                total += dirichlet_evidence(*dirichlet[part].terms(run, counts))
+            else:
+                total += log_part(part, run.hsmm, counts)
+        if self.price <= 0:
+            return float(total)
+        explained = _explained(evidence, rows, of_classes)
+        return float(total) - self.price * explained * len(segments.label.unique())
+
+
+def _explained(evidence: Evidence, rows: Tensor, of_classes: Tensor) -> float:
+    """What classes with this much log evidence gain over a single one."""
+    return abs(float(of_classes - evidence(rows.sum(0))))
+
+
+def _keep_numbers(
+    sampler: Sampler, segments: Segments, moved: Tensor, frames: Tensor, size: int
+) -> Tensor:
+    """The new classes ``moved``, numbered as the old were: priors and labels may tell them apart.
+
+    :param frames: how many each segment has.
+    """
+    known = _known_labels(sampler, segments)
+    label, weight = known.where(known >= 0, segments.label), frames + TIE_BREAK
+    weight = weight.where(known < 0, weight.sum())  # one known segment outweighs all others
+    table = weight.new_zeros((size, size)).index_put_((moved, label), weight, accumulate=True)
+    numbers = torch.as_tensor(match_classes(table.cpu().numpy()), device=moved.device)
+    return known.where(known >= 0, numbers[moved])
+
+
+def _known_labels(sampler: Sampler, segments: Segments) -> Tensor:
+    """The known class of each segment, or -1."""
+    unknown = torch.full_like(segments.label, -1)
+    if sampler.frames.labels is None:
+        return unknown
+    index, _ = segments.frames(sampler.lengths)
+    return unknown.scatter_reduce(0, index, sampler.frames.labels, "amax")
