@@ -322,5 +322,4 @@ VARIANTS = {
     "group transitions": lambda: group_transitions,
     "covariate transitions": lambda: covariate_transitions,
     "crossed effects, missing": lambda: crossed_effects,
-    "counts by group": lambda: counts_by_group,
 }

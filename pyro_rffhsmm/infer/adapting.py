@@ -24,6 +24,7 @@ from pyro_rffhsmm.util.isolation import isolated, validation
 from pyro_rffhsmm.util.notes import warn_of
 from pyro_rffhsmm.util.shards import Shards
 
+NUM_TRIES = 3  # of each kind of start
 ANNEALING = Search(rounds=0)  # the population's classes are given, so none is regrouped
 
 
@@ -76,21 +77,23 @@ def adapt(
 
 
 def _start(sampler: Sampler, chain: Chain, sites: list[str]) -> State:
-    """The better of two starts.
+    """The best of a few starts, of two kinds.
 
     A subject may be near the population, which then labels its frames well enough. Or it may lie
     far to one side, which shows whatever the labels are.
     """
-    near = chain.copy()
+    typical = chain.copy()
     for name in sites:
-        prior = near.current().sites[name].fn
+        prior, value = typical.current().sites[name].fn, typical.values[name]
         if has_continuous_prior(prior) and base_constraint(prior.support) is constraints.real:
-            value = near.values[name]
-            near.set(name, prior_moments(unwrap(prior), value)[0].expand_as(value))
-    first = sampler.start_from([near]), random_start(sampler, [chain])
-    both = State([near, chain], [s.segments[0] for s in first], torch.zeros(2))
-    *_, last = ANNEALING.steps(sampler, both)
-    state = sampler.start_from(last.chains)
+            typical.set(name, prior_moments(unwrap(prior), value)[0].expand_as(value))
+    near, far = (
+        sampler.start_from([typical] * NUM_TRIES),
+        random_start(sampler, [chain] * NUM_TRIES),
+    )
+    both = State(near.chains + far.chains, near.segments + far.segments, torch.zeros(2 * NUM_TRIES))
+    *_, annealed = ANNEALING.steps(sampler, both)
+    state = sampler.sweep(sampler.sweep(annealed, tune=True), tune=True)
     priors = [sum(own.current().sites[name].log_prob() for name in sites) for own in state.chains]
     best = int((state.log_likelihood + state.log_likelihood.new_tensor(priors)).argmax())
     return State([state.chains[best]], [state.segments[best]], state.log_likelihood[best, None])

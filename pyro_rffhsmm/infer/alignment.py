@@ -124,7 +124,9 @@ def _known_axes(run: Execution, plan: Plan) -> Axes:
                 roles[member.parent] = member.role
     for name, role in roles.items():
         axes, shape = by_role[role], run.sites[name].value.shape
-        known[name] = axes and tuple(a for a in axes if -a <= len(shape) and shape[a] > 1)
+        known[name] = axes and tuple(
+            a for a in axes if -a <= len(shape) and shape[a] == hsmm.num_classes
+        )
     return known
 
 

@@ -13,7 +13,7 @@ from pyro_rffhsmm.sweep.updates.components import is_normal_mixture
 from pyro_rffhsmm.sweep.updates.conjugate import DirichletRows, GammaPrecision, WishartPrecision
 from pyro_rffhsmm.sweep.updates.mixtures import MixtureWeights
 from pyro_rffhsmm.sweep.updates.update import Update
-from pyro_rffhsmm.sweep.updates.weights import ROLES, Member, NormalWeights, as_cells
+from pyro_rffhsmm.sweep.updates.weights import ROLES, Member, NormalWeights, as_cells, entries_taken
 
 NO_CLOSED_FORM = "no closed form"
 
@@ -97,28 +97,27 @@ def _obstacle(
 
 
 def _hierarchy(member: Member, names: list[str], found: Dependence) -> list[Member]:
-    """The member, then the site that is its prior's mean, and so on."""
-    parent = prior_mean_site(member.site, names, found)
+    """The member, then the site whose entries are its prior's mean, and so on."""
+    run, parent = found.run, prior_mean_site(member.site, names, found)
     if parent is None or _obstacle(parent, found, child=member.site):
         return [member]
-    site, above = found.run.sites[member.site], found.run.sites[parent]
-    rows = _compact(member.rows(found.run, unwrap(site.fn).loc))
-    whole = is_reshaped(rows, above.value) and rows.shape[2:] == member.shape[2:]
-    if not (whole and is_normal_mixture(unwrap(above.fn))):
+    loc = member.rows(run, unwrap(run.sites[member.site].fn).loc)
+    taken = entries_taken(loc, run.sites[parent].value)
+    if taken is None or not is_normal_mixture(unwrap(run.sites[parent].fn)):
         return [member]
-    upper = _hierarchy(Member(parent, member.role, rows.shape), names, found)
-    return [member._replace(parent=parent), *upper]
+    picks, shape = taken
+    groups = (1, *run.hsmm.slot_shape)[-3]
+    owner = picks.expand(groups) if member.owner is None else picks[member.owner]
+    upper = _hierarchy(Member(parent, member.role, shape, owner), names, found)
+    return [member._replace(parent=parent, picks=picks), *upper]
 
 
 def prior_mean_site(name: str, names: list[str], found: Dependence) -> str | None:
-    """The one of these sites that is the mean of this one's Normal prior, and not in its scale."""
-    if name not in found.scales:
-        return None
-    loc = _compact(unwrap(found.run.sites[name].fn).loc)
-    others = [other for other in names if other != name and other not in found.scales[name]]
-    return next((other for other in others if is_reshaped(loc, found.run.sites[other].value)), None)
-
-
-def _compact(tensor: Tensor) -> Tensor:
-    """Without the repeats that ``expand`` made."""
-    return tensor[tuple(slice(None if stride else 1) for stride in tensor.stride())]
+    """The site, of these, that alone sets the mean of this one's Normal prior and not its scale."""
+    sources = found.means.get(name, frozenset())
+    parent = min(sources, default=None)
+    return (
+        parent
+        if len(sources) == 1 and parent in names and parent not in found.scales[name]
+        else None
+    )

@@ -178,7 +178,7 @@ def test_an_emission_with_a_time_axis_is_pointed_to_lags(stretch):
         emission = dist.Normal(data.roll(1, 0) @ slope, 0.3).to_event(1)
         observe(data, lengths, emission, stretch=stretch)
 
-    with pytest.raises(ValueError, match="no axis for time.*lag_weights"):
+    with pytest.raises(ValueError, match=r"no axis for time.*lag_weights"):
         BlockedGibbs(model).run(torch.randn(30, D), 2)
 
 

@@ -92,7 +92,9 @@ def rank_main(folder):
     assert normalized_hamming_distance(labels, DATA.truth) < 0.1
     by_subject.predict(own[0], model_kwargs={"subject": [2]})  # both know the other's subjects
     with pytest.raises(ValueError, match="sites differ between ranks"):
-        BlockedGibbs(with_effects, distributed=True).run(own, 2, model_kwargs=kwargs | {"count": 3 + rank})
+        BlockedGibbs(with_effects, distributed=True).run(
+            own, 2, model_kwargs=kwargs | {"count": 3 + rank}
+        )
     torch.manual_seed(rank)  # as when a script builds its network without seeding
     net, noise = torch.nn.Linear(1, 2), 1 + torch.rand(())
 

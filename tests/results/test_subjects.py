@@ -89,7 +89,7 @@ def test_new_recordings_of_a_known_subject(study):
 def test_a_new_subject_is_refused_until_its_effects_are_inferred(study):
     result, of, truth = study
     new, kwargs = of(5)
-    with pytest.raises(ValueError, match="Group 3 had no recordings.*adapt"):
+    with pytest.raises(ValueError, match=r"Group 3 had no recordings.*adapt"):
         result.predict(new, model_kwargs=kwargs)
     with pytest.raises(ValueError, match=r"groups 0\.\.3.*adapt"):
         result.predict(new, model_kwargs=kwargs | {"subject": [4]})
@@ -198,7 +198,7 @@ def test_effects_of_each_recording_are_not_lent_to_others():
 
     data, truth = simulate(model, LENGTHS)
     result = BlockedGibbs(model).run(data[:3], 20)
-    with pytest.raises(ValueError, match="'weights' was fitted with shape.*adapt"):
+    with pytest.raises(ValueError, match=r"'weights' was fitted with shape.*adapt"):
         result.predict(data[3:5])
     with pytest.warns(UserWarning, match="same group as the fitted one"):
         result.predict(data[3:])
@@ -222,7 +222,7 @@ def test_known_labels_and_stretching(study):
         sequences, 20, model_kwargs=kwargs, labels=[truth[0], None, None]
     )
     assert (torch.cat(result.labels) == torch.cat(truth[:3])).float().mean() > 0.9
-    with pytest.raises(ValueError, match="Column 3 of inputs was zero throughout.*adapt"):
+    with pytest.raises(ValueError, match=r"Column 3 of inputs was zero throughout.*adapt"):
         result.predict(of(5)[0], model_kwargs=of(5)[1])
 
 

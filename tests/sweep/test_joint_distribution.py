@@ -7,7 +7,7 @@ between a replica's start and its later states has mean zero and a plain standar
 import pytest
 import torch
 from scipy.stats import t as student
-from variants import VARIANTS
+from variants import VARIANTS, counts_by_group
 
 from pyro_rffhsmm.distributions.gaussian import as_gaussian, regression_of, without_regressors
 from pyro_rffhsmm.distributions.hsmm import bind
@@ -26,6 +26,17 @@ pytestmark = [pytest.mark.usefixtures("float64"), pytest.mark.slow]
 
 LENGTHS = torch.tensor([7, 4])
 REPLICAS, STEPS = 160, 4
+MODELS = VARIANTS | {"counts by group": lambda: counts_by_group}
+# Every update of these is also that of another model here, so half the replicas serve.
+REPEATS = {
+    "cauchy prior",
+    "logistic prior",
+    "scale hyperprior",
+    "full noise",
+    "durations",
+    "counts",
+}
+REPEATS |= {"coins", "plain normal", "doubled weights", "counts by group", "changed transition"}
 LEVEL = 1e-3  # for all of a model's statistics together
 
 
@@ -80,7 +91,8 @@ def describe(run, segments, data):
 @torch.no_grad()
 def largest_shift(name):
     """The largest t statistic, as a multiple of its critical value; and which statistic it is."""
-    program = Program(VARIANTS[name](), torch.ones(11, 2), LENGTHS)
+    program = Program(MODELS[name](), torch.ones(11, 2), LENGTHS)
+    replicas = REPLICAS // 2 if name in REPEATS else REPLICAS
     plan = make_plan(program, program.draw_from_prior().latent(), {})
 
     def start(tuning):
@@ -92,36 +104,36 @@ def largest_shift(name):
     def step(state, tune):
         hsmm = state.chains[0].current().hsmm
         data = simulate(hsmm, state.segments[0], "missing" in name)
-        after = Sampler(plan, hsmm.frames(data, None), LENGTHS, Shards(False)).sweep(state, tune)
-        return after, [describe(s.chains[0].current(), s.segments[0], data) for s in (state, after)]
+        sampler = Sampler(plan, hsmm.frames(data, None), LENGTHS, Shards(False))
+        return sampler.sweep(state, tune), data
 
     with validation(False):
         state = start({})
         for _ in range(10):
             state, _ = step(state, tune=True)
         tuning, shifts, moved = state.chains[0].tuning, [], dict.fromkeys(state.chains[0].values, 0)
-        for _ in range(REPLICAS):
+        for _ in range(replicas):
             state, rows = start(tuning), []
             origin, left = state.chains[0].values, set()
             for _ in range(STEPS):
-                state, (before, after) = step(state, tune=False)
+                before, (state, data) = state, step(state, tune=False)
                 now = state.chains[0].values
                 left |= {site for site in origin if not torch.equal(origin[site], now[site])}
-                rows += [
-                    list(map(float, row.values())) for row in ([after] if rows else [before, after])
-                ]
+                for own in [state] if rows else [before, state]:
+                    found = describe(own.chains[0].current(), own.segments[0], data)
+                    rows.append(list(map(float, found.values())))
             rows = torch.tensor(rows)
             shifts.append(rows[1:].mean(0) - rows[0])
             for site in moved:
                 moved[site] += site in left
-    assert min(moved.values()) > 0.9 * REPLICAS  # a sampler that stood still would pass the rest
+    assert min(moved.values()) > 0.9 * replicas  # a sampler that stood still would pass the rest
     shifts = torch.stack(shifts)
-    scores = shifts.mean(0).abs() / (shifts.std(0) / REPLICAS**0.5 + 1e-9)
-    critical = student.isf(LEVEL / 2 / len(scores), REPLICAS - 1)
-    return float(scores.max() / critical), list(after)[scores.argmax()]
+    scores = shifts.mean(0).abs() / (shifts.std(0) / replicas**0.5 + 1e-9)
+    critical = student.isf(LEVEL / 2 / len(scores), replicas - 1)
+    return float(scores.max() / critical), list(found)[scores.argmax()]
 
 
-@pytest.mark.parametrize("name", VARIANTS)
+@pytest.mark.parametrize("name", MODELS)
 def test_sweeps_keep_the_joint_distribution(name):
     ratio, statistic = largest_shift(name)
     assert ratio < 1, statistic

@@ -18,8 +18,10 @@ from pyro_rffhsmm.sweep.sampler import Sampler
 from pyro_rffhsmm.sweep.statistics import count_segments
 from pyro_rffhsmm.sweep.tracing.program import Execution
 from pyro_rffhsmm.sweep.updates.conjugate import DirichletRows, dirichlet_evidence
+from pyro_rffhsmm.sweep.updates.update import Collapsible
 from pyro_rffhsmm.util.matching import match_classes
 
+MATCHING_PASSES = 3  # over the groups; by then they have settled on one numbering
 TIE_BREAK = 1e-3  # frames; a segment of missing values still has a say in its class's number
 
 
@@ -48,6 +50,37 @@ class Regrouping:
         options = [shift_boundaries(segments, lengths, step, evidence.timing) for step in steps]
         best = max(options, key=self.score)
         return realign(evidence, best, size) if each_class else best
+
+    def renumber_groups(self) -> Segments:
+        """Number each group's classes as the other groups' that they are most like."""
+        evidence, segments, size = self.evidence, self.segments, self.size
+        groups, count = (
+            self.sampler.frames.groups_of(self.sampler.lengths),
+            self.run.hsmm.num_groups,
+        )
+        assert groups is not None
+        cell = groups[segments.sequence] * size + segments.label
+        rows = pool(evidence.summarise(segments), cell, count * size).unflatten(0, (count, size))
+        named = cell[_known_labels(self.sampler, segments) >= 0].bincount(minlength=count * size)
+        pinned = (named > 0).view(count, size).diag_embed()  # these keep their numbers
+        numbers = torch.arange(size, device=cell.device).repeat(count, 1)
+        total, apart = rows.sum(0), rows.new_zeros((size, size))
+        for group in groups.unique().tolist() * MATCHING_PASSES:
+            total = total.index_add(0, numbers[group], rows[group], alpha=-1)
+            gain = evidence.joining(rows[group], total, apart)
+            gain = gain + pinned[group] * 2 * gain.abs().sum()
+            numbers[group] = torch.as_tensor(match_classes(gain.cpu().numpy()))
+            total = total.index_add(0, numbers[group], rows[group])
+        renumbered = segments._replace(label=numbers.flatten()[cell])
+        closed = [update for update in self.sampler.plan.updates if isinstance(update, Collapsible)]
+        if all(update.part != "emission" for update in closed):
+            return renumbered
+
+        def exact(option: Segments) -> float:  # the model can tell which groups belong together
+            statistics = self.sampler.collect(self.run, option)
+            return sum(float(update.log_evidence(self.run, statistics)) for update in closed)
+
+        return max(segments, renumbered, key=exact)
 
     def beats(self, run: Execution, segments: Segments) -> bool:
         """Whether it scores above another state, whose frames keep that state's own levels."""

@@ -83,11 +83,14 @@ class Search(NamedTuple):
             power = min(self.last_power, first_power ** (1 - step / self.annealing_sweeps))
             state = sampler.sweep(state, tune=True, power=power, made_up=True)
             yield state
-        best = yield from self._regroup(sampler, state, [Part(sampler, None)])
-        apart = _groups_have_own_classes(hsmm)
-        if apart:
+        whole = [Part(sampler, None)]
+        best = yield from self._regroup(sampler, state, whole)
+        if self.rounds and _groups_have_own_classes(hsmm):
             best = yield from self._regroup(sampler, best, parts_by_group(sampler))
-        if self.smooth or apart:  # the noise is too narrow, or the segments are of several states
+            pairs = zip(best.chains, best.segments, strict=True)
+            matched = [self._views(whole, *pair)[0].renumber_groups() for pair in pairs]
+            best = self._sweep(sampler, best._replace(segments=matched))
+        if self.smooth:  # the noise has been learnt too narrow
             best = self._sweep(plain, best)
         yield best
 

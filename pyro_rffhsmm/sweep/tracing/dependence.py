@@ -21,7 +21,7 @@ from pyro_rffhsmm.sweep.tracing.watcher import Watcher
 from pyro_rffhsmm.util.isolation import isolated, validation
 
 DATA = "<data>"
-Watched = tuple[str, str]  # "site", "part" or "scale", and its name
+Watched = tuple[str, str]  # "site", "part", "mean" or "scale", and its name
 
 
 class Dependence(NamedTuple):
@@ -29,7 +29,8 @@ class Dependence(NamedTuple):
 
     sites: dict[str, frozenset[str]]  # each site's log density
     parts: dict[str, frozenset[str]]  # the arguments of HiddenSemiMarkov and LinearGaussian
-    scales: dict[str, frozenset[str]]  # the scale of each site that is Normal
+    means: dict[str, frozenset[str]]  # the prior mean of each site that is Normal
+    scales: dict[str, frozenset[str]]  # and its scale
     escaped: frozenset[str]  # became Python values, so anything may depend on them
     run: Execution  # the execution that was watched
 
@@ -71,11 +72,11 @@ def find_dependence(program: Program, values: Mapping[str, Tensor]) -> Dependenc
             raise _unsteady_error(program, copies, unsteady[0][1])
         for term, name in hidden:
             sources[term] |= {name}
-    sites, parts, scales = (
+    sites, parts, means, scales = (
         {name: found for (kind, name), found in sources.items() if kind == wanted}
-        for wanted in ("site", "part", "scale")
+        for wanted in ("site", "part", "mean", "scale")
     )
-    return Dependence(sites, parts, scales, escaped, run)
+    return Dependence(sites, parts, means, scales, escaped, run)
 
 
 def _terms(run: Execution) -> dict[Watched, Callable[[], list[Any]]]:
@@ -98,6 +99,7 @@ def _terms(run: Execution) -> dict[Watched, Callable[[], list[Any]]]:
     for name, site in run.sites.items():
         terms["site", name] = partial(lambda own: [own.log_prob()], site)
         if is_family(site.fn, "Normal"):
+            terms["mean", name] = partial(list, [unwrap(site.fn).loc])
             terms["scale", name] = partial(list, [unwrap(site.fn).scale])
     return terms | {("part", name): compute for name, compute in parts.items()}
 

@@ -1,7 +1,7 @@
 """Bayesian linear regression whose terms belong to a class, to a group, to both or to neither.
 
 The joint precision of all terms is sparse: those of one class in one group meet only the shared
-ones. So they are eliminated first, in a batch, then those of each class, and last the rest.
+ones. So they are eliminated first, in a batch, then the others of each class, and last the rest.
 """
 
 from collections.abc import Sequence
@@ -18,11 +18,12 @@ BYTES_PER_ENTRY = 24  # of the precision of the groups' terms: three copies in f
 
 
 class Term(NamedTuple):
-    """Weights (S or 1, C or 1, n, D) of some regressors, with independent Normal priors."""
+    """Weights (K, C or 1, n, D) of some regressors, with independent Normal priors."""
 
     columns: range  # among the regressors; terms may share them, and then add up
     loc: Tensor
     precision: Tensor  # with one column if all channels share it
+    owner: Tensor | None  # (S,), which of the K entries each group takes; else K is S or 1
 
 
 class Sums(NamedTuple):
@@ -58,62 +59,84 @@ class Posterior:
     """The joint Gaussian of all terms' weights."""
 
     def __init__(self, sums: Sums, terms: Sequence[Term]) -> None:
-        groups, classes = sums.cross.shape[:2]
-        self.terms = terms
-        # The terms of one class in one group, of a class, of a group, and of all.
-        kinds = [2 * (term.loc.size(1) < classes) + (term.loc.size(0) < groups) for term in terms]
-        self.order = sorted(range(len(terms)), key=kinds.__getitem__)
-        own, of_class, of_group, shared = (
-            [term for term, found in zip(terms, kinds, strict=True) if found == kind]
-            for kind in range(4)
+        like, self.terms = sums.cross, terms
+        groups, classes = like.shape[:2]
+        by_class = [index for index, term in enumerate(terms) if term.loc.size(1) == classes]
+        own = [n for n in by_class if terms[n].owner is None and terms[n].loc.size(0) == groups]
+        self.levels = (  # the indices of the terms that each stage eliminates
+            own,
+            [index for index in by_class if index not in own],
+            [index for index in range(len(terms)) if index not in by_class],
         )
-        columns = [column for index in self.order for column in terms[index].columns]
-        like = sums.cross
-        stage, rest = sums.likelihood(columns).eliminate(*_priors(own, like))
+        first, second, third = ([terms[index] for index in level] for level in self.levels)
+        columns = [column for term in (*first, *second, *third) for column in term.columns]
+        stage, rest = sums.likelihood(columns).eliminate(*_priors(first, like))
         self.stages = [stage]
-        if len(own) == len(terms):
+        if not second and not third:
             return
 
-        # Summed over groups, each group's terms stay apart, in rows of their own.
-        first, each, last = (sum(len(t.columns) for t in k) for k in (of_class, of_group, shared))
-        rows = torch.arange(first + groups * each + last, device=like.device)
-        head, middle, tail = rows.split([first, groups * each, last])
-        self.index = torch.cat(
-            [head.expand(groups, -1), middle.view(groups, each), tail.expand(groups, -1)], 1
-        )
-        if of_group and groups > 1:
-            entries = (len(rows) * like.size(-1)) ** 2 if sums.precision.dim() == 4 else 0
-            require_bytes({"the number of groups": BYTES_PER_ENTRY * classes * entries})
-            rest = rest.assembled(self.index, len(rows))
-        else:
+        # Summed over groups, a term has rows for each of its entries.
+        second, third = ([_as_one_entry(term) for term in level] for level in (second, third))
+        self.index = _rows_of_groups([terms[n] for n in self.levels[1] + self.levels[2]], groups)
+        num_rows = sum(term.loc.size(2) for term in second + third)
+        if num_rows == self.index.size(1):
             rest = rest.summed(0)
-        stage, rest = rest.eliminate(*_priors(of_class, like[:1]))
+        else:
+            blocks = like.size(-1) ** (2 if sums.precision.dim() == 4 else 1)
+            require_bytes(
+                {"the number of groups": BYTES_PER_ENTRY * classes * blocks * num_rows**2}
+            )
+            rest = rest.assembled(self.index, num_rows)
+        stage, rest = rest.eliminate(*_priors(second, like[:1]))
         self.stages.append(stage)
-        if of_group or shared:
-            apart = _priors(of_group, like[:, :1])
-            apart = tuple(part.reshape(1, 1, -1, part.size(-1)) for part in apart)
-            top = [Term(range(0), *apart), *shared]
-            self.stages.append(rest.summed(1).eliminate(*_priors(top, like[:1, :1]))[0])
+        if third:
+            self.stages.append(rest.summed(1).eliminate(*_priors(third, like[:1, :1]))[0])
 
     def solve(self, noise: float = 0.0) -> list[Tensor]:
         """Each term's mean, or with a ``noise`` of one a joint draw."""
-        rows = None
+        found, rest = {}, None
         for level, stage in reversed(list(enumerate(self.stages))):
-            if rows is not None and level == 0:
-                rows = rows[0][:, self.index].transpose(0, 1)
-            own = stage.solve(rows, noise)
-            rows = own if rows is None else torch.cat([own, rows.expand(*own.shape[:2], -1, -1)], 2)
-        assert rows is not None
-        parts = rows.split([len(self.terms[index].columns) for index in self.order], 2)
-        found = dict(zip(self.order, parts, strict=True))
-        return [found[n][: t.loc.size(0), : t.loc.size(1)] for n, t in enumerate(self.terms)]
+            if rest is not None and level == 0:
+                rest = rest[0][:, self.index].transpose(0, 1)
+            rows = stage.solve(rest, noise)
+            shapes = [self.terms[index].loc.shape for index in self.levels[level]]
+            sizes = [shape[2] * (shape[0] if level else 1) for shape in shapes]
+            parts = rows.split(sizes, 2) if sizes else ()
+            for index, part, shape in zip(self.levels[level], parts, shapes, strict=True):
+                found[index] = (
+                    part[0].unflatten(1, (shape[0], -1)).transpose(0, 1) if level else part
+                )
+            if level:
+                rest = (
+                    rows
+                    if rest is None
+                    else torch.cat([rows, rest.expand(1, rows.size(1), -1, -1)], 2)
+                )
+        return [found[index] for index in range(len(self.terms))]
 
     def log_prior_over_peak(self, mean: Sequence[Tensor]) -> Tensor:
         """The prior's log density at the mean, less the posterior's."""
         terms = [-stage.log_determinant() for stage in self.stages]
-        for (_, loc, precision), value in zip(self.terms, mean, strict=True):
+        for (_, loc, precision, _), value in zip(self.terms, mean, strict=True):
             terms.append(0.5 * (precision.log() - precision * (value - loc).square()).sum())
         return torch.stack(terms).sum()
+
+
+def _as_one_entry(term: Term) -> Term:
+    """With the rows of its K entries one after another."""
+    loc, precision = (part.transpose(0, 1).flatten(1, 2)[None] for part in term[1:3])
+    return term._replace(loc=loc, precision=precision)
+
+
+def _rows_of_groups(terms: Sequence[Term], num_groups: int) -> Tensor:
+    """Among the rows of all entries of these terms, those that each group takes; (S, rows)."""
+    parts, first = [], 0
+    for term in terms:
+        entries, _, size, _ = term.loc.shape
+        rows = first + torch.arange(entries * size, device=term.loc.device).view(entries, size)
+        parts.append(rows.expand(num_groups, -1) if term.owner is None else rows[term.owner])
+        first += rows.numel()
+    return torch.cat(parts, 1)
 
 
 def _priors(terms: Sequence[Term], like: Tensor) -> tuple[Tensor, ...]:

@@ -29,8 +29,10 @@ class Member(NamedTuple):
 
     site: str
     role: str
-    shape: torch.Size  # of the site as rows: (S or 1, C or 1, n, D)
+    shape: torch.Size  # of the site as rows: (K, C or 1, n, D)
+    owner: Tensor | None = None  # (S,), the entry that each group takes; else K is S or 1
     parent: str | None = None  # the member that is this one's prior mean
+    picks: Tensor | None = None  # (K,), which of the parent's entries each of this one's takes
 
     def rows(self, run: Execution, parameter: Tensor) -> Tensor:
         """Something that broadcasts to the site, as rows."""
@@ -79,15 +81,42 @@ def term_of(run: Execution, member: Member, loc: Tensor, scale: Tensor) -> Term:
     loc, scale = member.rows(run, loc).double(), member.rows(run, scale)
     if scale.stride(-1) == 0 or (not scale.requires_grad and (scale == scale[..., :1]).all()):
         scale = scale[..., :1]
-    loc = loc if member.parent is None else torch.zeros_like(loc)
-    return Term(_columns(run)[member.role], loc, scale.double().pow(-2))
+    if member.parent is not None:
+        _require_parent(run, member)
+        loc = torch.zeros_like(loc)
+    return Term(_columns(run)[member.role], loc, scale.double().pow(-2), member.owner)
+
+
+def _require_parent(run: Execution, member: Member) -> None:
+    """The plan saw that at one set of values, and a model may do otherwise at another."""
+    assert member.parent is not None and member.picks is not None
+    loc = member.rows(run, unwrap(run.sites[member.site].fn).loc)
+    picks = entries_taken(loc, run.sites[member.parent].value)
+    if picks is None or not torch.equal(picks[0], member.picks):
+        raise ValueError(
+            f"The prior mean of {member.site!r} seemed to be {member.parent!r}, but is not always. "
+            f"Use that site as it is, or pass updates={{{member.parent!r}: your_update}}."
+        )
+
+
+def entries_taken(rows: Tensor, value: Tensor) -> tuple[Tensor, torch.Size] | None:
+    """If each entry of the rows is one of the value's: which, and the value's shape as rows."""
+    for classes in dict.fromkeys([rows.size(1), 1]):
+        if value.numel() % (classes * rows.shape[2:].numel()) == 0:
+            entries = value.detach().reshape(-1, classes, *rows.shape[2:])
+            picks = (rows[:, None, 0, 0] == entries[:, 0, 0]).all(2).int().argmax(1)
+            if (rows == entries[picks]).all():
+                return picks, entries.shape
+    return None
 
 
 def site_values(members: Sequence[Member], terms: Sequence[Tensor]) -> Values:
     """From the terms' weights. Each member comes before its parent."""
     values: Values = {}
     for member, term in zip(members[::-1], terms[::-1], strict=True):
-        values[member.site] = term if member.parent is None else term + values[member.parent]
+        values[member.site] = (
+            term if member.parent is None else term + values[member.parent][member.picks]
+        )
     return values
 
 
@@ -102,7 +131,7 @@ def conditional_of(
 ) -> Eliminated:
     """Of a member that stands alone, given the others; in blocks of the channels themselves."""
     term, sums = term_of(run, member, loc, scale), regression_sums(run, statistics, [member.role])
-    return sums.likelihood(list(term.columns), rotate=False).eliminate(*term[1:])[0]
+    return sums.likelihood(list(term.columns), rotate=False).eliminate(term.loc, term.precision)[0]
 
 
 class NormalWeights(Collapsible):

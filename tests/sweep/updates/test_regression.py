@@ -22,6 +22,8 @@ OWN, CLASS, GROUP, ALL, FIXED = (S, C), (1, C), (S, 1), (1, 1), None
 # Who has their own weights, lag weights and input weights; and the weights' prior mean.
 SHARING = [
     (CLASS, CLASS, CLASS, FIXED),
+    (OWN, ALL, GROUP, (2, C)),  # two treatments
+    (GROUP, CLASS, FIXED, (4, 1)),
     (CLASS, ALL, GROUP, FIXED),
     (OWN, CLASS, GROUP, CLASS),
     (OWN, ALL, FIXED, GROUP),
@@ -46,7 +48,10 @@ def build(sharing, noise, scale):
         return variants.normal(name, scale, *cells, *rows, D, loc=loc)
 
     def model(data, lengths, full):
-        weights = site("weights", sharing[0], M, loc=site("mean", sharing[3], M))
+        mean = site("mean", sharing[3], M)
+        if sharing[3] not in (CLASS, GROUP, ALL, FIXED):
+            mean = mean[[1, 0, 1]]
+        weights = site("weights", sharing[0], M, loc=mean)
         options = {"lag_weights": site("lags", sharing[1], 2, D), "inputs": inputs}
         options["input_weights"] = site("slopes", sharing[2], 3)
         options |= (
@@ -154,7 +159,7 @@ def lags(prior=None, change=lambda lags: lags, weights=variants.draw_weights):
         (hierarchy(), "mean", "conjugate Normal, jointly"),
         (hierarchy(loc=lambda mean: 2 * mean), "mean", "with weights integrated out"),
         (hierarchy(loc=lambda mean: mean.mT), "mean", "with weights integrated out"),
-        (hierarchy(loc=lambda mean: mean[:1]), "mean", "with weights integrated out"),
+        (hierarchy(loc=lambda mean: mean.flip(1)), "mean", "with weights integrated out"),
         (hierarchy(scale=lambda mean: mean.exp()), "mean", "with weights integrated out"),
         (
             hierarchy(emission=lambda w: dist.Normal(features() @ w, 1.0).to_event(1)),
@@ -170,3 +175,10 @@ def lags(prior=None, change=lambda lags: lags, weights=variants.draw_weights):
 def test_only_what_is_conjugate_is_drawn_so(model, site, method):
     plan = BlockedGibbs(model).plan(torch.randn(27, D).split(LENGTHS.tolist()))
     assert any(line.startswith(site) and method in line for line in repr(plan).splitlines()), plan
+
+
+def test_a_mean_that_is_only_at_times_a_site_is_refused():
+    model = hierarchy(loc=lambda mean: mean.clamp(max=5.0), scale=lambda mean: 0.1)
+    data = (50 + torch.randn(27, D)).split(LENGTHS.tolist())
+    with pytest.raises(ValueError, match="seemed to be 'mean', but is not always"):
+        BlockedGibbs(model).run(data, 3)

@@ -1,4 +1,4 @@
-"""Hamiltonian moves of the sites behind the likelihood, with a metric that knows their curvature."""
+"""Hamiltonian moves of sites behind the likelihood, with a metric that knows their curvature."""
 
 import math
 from functools import partial
