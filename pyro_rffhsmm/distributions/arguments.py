@@ -77,7 +77,8 @@ def check_class_axes(
     if duration.event_shape or duration.batch_shape[-1:] not in ((), (1,), (classes,)):
         raise ValueError(
             f"The duration needs batch shape () or ({classes},) and no event shape, not "
-            f"{tuple(duration.batch_shape)} and {tuple(duration.event_shape)}."
+            f"{tuple(duration.batch_shape)} and {tuple(duration.event_shape)}. With groups it may "
+            f"be (groups, {classes}) or (groups, 1)."
         )
 
 

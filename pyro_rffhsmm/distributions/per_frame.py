@@ -1,5 +1,6 @@
 """Checks of the arguments that have an entry for each frame, or for each recording."""
 
+import warnings
 from typing import Any
 
 import numpy as np
@@ -15,6 +16,9 @@ def as_inputs(name: str, inputs: Any, weights_name: str, weights: Tensor | None)
         raise ValueError(f"{name} and {weights_name} go together. Give both, or neither.")
     if weights is None:
         return None
+    if isinstance(inputs, list | tuple) and all(np.ndim(part) == 2 for part in inputs):
+        parts = [p if isinstance(p, Tensor) else torch.tensor(np.asarray(p, float)) for p in inputs]
+        inputs = torch.cat(parts).to(weights.device)  # they were given recording by recording
     if not isinstance(inputs, Tensor):
         inputs = torch.tensor(np.asarray(inputs, dtype=float), device=weights.device)
     if inputs.dim() != 2:
@@ -68,4 +72,13 @@ def check_groups(groups: Tensor | None, num_recordings: int, num_groups: int) ->
             f"groups runs from {int(groups.min())} to {int(groups.max())}, but the parameters are "
             f"for groups 0..{num_groups - 1}. Give numbers in that range. To infer the effects of "
             "a group that a fit has not seen, use pyro_rffhsmm.adapt."
+        )
+
+
+def warn_of_idle_groups(groups: Tensor | None, num_groups: int) -> None:
+    if groups is not None and num_groups == 1 and groups.any():
+        warnings.warn(
+            "groups has no effect, as no argument has an axis for groups before its classes. For a "
+            "value that a group's classes share, make that (groups, 1), as in rate[:, None].",
+            stacklevel=4,
         )

@@ -1,23 +1,27 @@
 """Infer the effects of new subjects, with everything else held as it was fitted."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 
 import torch
+from torch import Tensor
 from torch.distributions import constraints
 
 from pyro_rffhsmm.distributions.families import base_constraint, unwrap
 from pyro_rffhsmm.infer.history import History
+from pyro_rffhsmm.infer.influence import set_by
 from pyro_rffhsmm.infer.search.schedule import Search
 from pyro_rffhsmm.infer.search.starts import random_start
 from pyro_rffhsmm.infer.summary import summarise
 from pyro_rffhsmm.results import Result
+from pyro_rffhsmm.results.effects import effects_in_use, require_informed
 from pyro_rffhsmm.signals.batch import Sequences
 from pyro_rffhsmm.sweep.chain import Chain
 from pyro_rffhsmm.sweep.plan import make_plan
 from pyro_rffhsmm.sweep.sampler import Sampler, State
-from pyro_rffhsmm.sweep.tracing.program import ModelKwargs, pick
+from pyro_rffhsmm.sweep.tracing.program import Execution, ModelKwargs, Program, pick
 from pyro_rffhsmm.sweep.tracing.transforms import has_continuous_prior
 from pyro_rffhsmm.sweep.tracing.typical import starting_point
+from pyro_rffhsmm.sweep.updates.by_user import UserUpdate
 from pyro_rffhsmm.sweep.updates.weights import prior_moments
 from pyro_rffhsmm.util.checks import check_count
 from pyro_rffhsmm.util.isolation import isolated, validation
@@ -34,15 +38,19 @@ def adapt(
     sites: str | Sequence[str],
     *,
     model_kwargs: ModelKwargs | None = None,
+    updates: Mapping[str, UserUpdate] | None = None,
     num_sweeps: int = 60,
     seed: int = 0,
 ) -> Result:
     """Fit some sites anew to other recordings; all others keep the best chain's last draw.
 
     The new result has these recordings' labels, in the old classes. It knows only their subjects,
-    which may take any of the model's group numbers, and predicts and streams for them.
+    which may take any of the model's group numbers, and predicts and streams for them. Known
+    labels are not used.
 
-    :param sites: the names of those that hold each subject's own effects.
+    :param sites: the names of those that hold a subject's own effects. In any other, a new subject
+        gets the entry of the fitted one whose number it takes.
+    :param updates: your own for any of these sites, as for ``BlockedGibbs``.
     :param num_sweeps: in all; the first half tune and are dropped.
     """
     check_count("num_sweeps", num_sweeps, 2)
@@ -60,20 +68,37 @@ def adapt(
         with validation(True):
             first = starting_point(program)
             first.hsmm.check_value(first.observed, single=True)
-        plan = make_plan(program, first.latent(), {})._replace(fixed={})
-        sampler = Sampler(
-            plan, first.hsmm.frames(first.observed, None), program.lengths, Shards(False)
-        )
-        history = History(
-            _start(sampler, Chain.at(program, first), sites), (), (), torch.get_rng_state()
-        )
+        informed = _informed(program, first, sites, fitted.informed)
+        plan = make_plan(program, first.latent(), updates or {})._replace(fixed={})
+        frames = first.hsmm.frames(first.observed, None)
+        sampler = Sampler(plan, frames, program.lengths, Shards(False))
+        state = _start(sampler, Chain.at(program, first), sites)
+        history = History(state, (), (), torch.get_rng_state())
         for sweep in range(num_sweeps):
             tune = sweep < num_sweeps // 2
             history = history.after(sampler.sweep(history.state, tune), keep=not tune)
         adapted = summarise(sampler, history, num_sweeps // 2, batch, result.class_names)
-    adapted.fitted.preparation = fitted.preparation
+    adapted.fitted.preparation, adapted.fitted.informed = fitted.preparation, informed
     warn_of(adapted.notes)
     return adapted
+
+
+def _informed(
+    program: Program, run: Execution, sites: list[str], fitted: Mapping[str, Tensor]
+) -> dict[str, Tensor]:
+    """The effects that will be known: those of these sites if used here, the others' as before."""
+    free, used = program._replace(fixed={}), effects_in_use(run.hsmm)
+    anew, held = (set_by(names, free, run.latent()) for names in (sites, program.fixed))
+    known = {}
+    for key, entries in used.items():
+        before = fitted.get(key, entries).to(entries.device)
+        known[key] = ~held[key] | (before if before.shape == entries.shape else False)
+    try:
+        require_informed(run.hsmm, known)
+    except ValueError as error:
+        error.add_note(f"Not all of those effects are in the sites {sites}. Name the others too.")
+        raise
+    return {key: known[key] & (used[key] | ~anew[key]) for key in used}
 
 
 def _start(sampler: Sampler, chain: Chain, sites: list[str]) -> State:
@@ -87,10 +112,8 @@ def _start(sampler: Sampler, chain: Chain, sites: list[str]) -> State:
         prior, value = typical.current().sites[name].fn, typical.values[name]
         if has_continuous_prior(prior) and base_constraint(prior.support) is constraints.real:
             typical.set(name, prior_moments(unwrap(prior), value)[0].expand_as(value))
-    near, far = (
-        sampler.start_from([typical] * NUM_TRIES),
-        random_start(sampler, [chain] * NUM_TRIES),
-    )
+    near = sampler.start_from([typical] * NUM_TRIES)
+    far = random_start(sampler, [chain] * NUM_TRIES)
     both = State(near.chains + far.chains, near.segments + far.segments, torch.zeros(2 * NUM_TRIES))
     *_, annealed = ANNEALING.steps(sampler, both)
     state = sampler.sweep(sampler.sweep(annealed, tune=True), tune=True)

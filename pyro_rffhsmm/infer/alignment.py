@@ -120,7 +120,9 @@ def _known_axes(run: Execution, plan: Plan) -> Axes:
     roles = {name: role for name, s in run.sites.items() for role in held if held[role] is s.value}
     for update in plan.updates:
         for member in getattr(update, "members", ()):
-            if member.parent is not None and member.site in roles:
+            if member.parent is not None and member.parent_classes == 1:
+                known[member.parent] = ()
+            elif member.parent is not None and member.site in roles:
                 roles[member.parent] = member.role
     for name, role in roles.items():
         axes, shape = by_role[role], run.sites[name].value.shape

@@ -14,11 +14,13 @@ from pyro_rffhsmm.results.diagnostics import (
     sampling_notes,
     was_still_rising,
 )
-from pyro_rffhsmm.results.effects import effects_in_use
+from pyro_rffhsmm.results.effects import effects_in_use, goes_by_position, signatures
 from pyro_rffhsmm.results.fitted import Fitted
+from pyro_rffhsmm.results.keywords import snapshot
 from pyro_rffhsmm.results.segmentation import Segmentation
 from pyro_rffhsmm.signals.batch import Batch
 from pyro_rffhsmm.signals.preparation import Preparation
+from pyro_rffhsmm.signals.steps.step import Signal
 from pyro_rffhsmm.sweep.chain import Chain
 from pyro_rffhsmm.sweep.likelihood import PARTS
 from pyro_rffhsmm.sweep.plan import UNLEARNT, Plan
@@ -58,13 +60,7 @@ def summarise(
         numbers = numbers.sort(1).values
     notes += _disagreement(distance, best) + _param_notes(sampler.plan, trace, num_warmup)
 
-    latent, preparation = _stack(chains), Preparation.of(batch)
-    reads_data = any(part in sampler.plan.reads_data for part in (*PARTS, "inputs"))
-    program = state.chains[0].program
-    informed = {
-        name: sampler.shards.total(used.long()) > 0
-        for name, used in effects_in_use(state.chains[0].current().hsmm).items()
-    }
+    latent = _stack(chains)
     unnamed = range(len(class_names), numbers.size(1))
     result = Result(
         samples=latent | _deterministic(state.chains[0], chains, len(draws)),
@@ -73,16 +69,7 @@ def summarise(
         class_names=class_names + [str(label) for label in unnamed],
         notes=notes,
         record=_record(sampler.plan, state, num_warmup),
-        fitted=Fitted(
-            program.model,
-            preparation,
-            latent,
-            numbers,
-            best,
-            reads_data,
-            dict(program.kwargs),
-            informed,
-        ),
+        fitted=_fitted(sampler, state.chains[0], Preparation.of(batch), latent, numbers, best),
         segmentation=Segmentation.of(batch, state.segments[best], sampler.frames.labels),
     )
     if len(draws) < LEAST_DRAWS:
@@ -90,6 +77,29 @@ def summarise(
     else:
         result.notes += sampling_notes(result.diagnostics, trace, result.record)
     return result
+
+
+def _fitted(
+    sampler: Sampler,
+    example: Chain,
+    preparation: Preparation,
+    latent: Values,
+    numbers: Tensor,
+    best: int,
+) -> Fitted:
+    program, hsmm = example.program, example.current().hsmm
+    used, signal = effects_in_use(hsmm), Signal(program.data, program.lengths)
+    return Fitted(
+        model=program.model,
+        preparation=preparation,
+        latent=latent,
+        numbers=numbers,
+        best_chain=best,
+        reads_data=any(part in sampler.plan.reads_data for part in (*PARTS, "inputs")),
+        kwargs=snapshot(program.kwargs),
+        informed={name: sampler.shards.total(own.long()) > 0 for name, own in used.items()},
+        by_position=signatures(signal) if goes_by_position(hsmm, program.kwargs) else None,
+    )
 
 
 def _disagreement(distance: Tensor, best: int) -> list[str]:

@@ -10,7 +10,7 @@ from torch import Tensor
 
 from pyro_rffhsmm.distributions import HiddenSemiMarkov
 from pyro_rffhsmm.distributions.families import unwrap
-from pyro_rffhsmm.distributions.hsmm import bind
+from pyro_rffhsmm.distributions.readable import bind
 from pyro_rffhsmm.distributions.scoring import table_scorer
 from pyro_rffhsmm.ops.posterior import decode
 from pyro_rffhsmm.sweep.chain import Chain

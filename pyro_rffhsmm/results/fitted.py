@@ -9,12 +9,12 @@ import torch
 from torch import Tensor
 
 from pyro_rffhsmm.distributions.arguments import check_lengths, check_support
-from pyro_rffhsmm.distributions.hsmm import bind
+from pyro_rffhsmm.distributions.readable import bind
 from pyro_rffhsmm.distributions.support import support_has_parameters
 from pyro_rffhsmm.ops import posterior
 from pyro_rffhsmm.ops.posterior import Marginals
 from pyro_rffhsmm.ops.semi_markov import SemiMarkov
-from pyro_rffhsmm.results.effects import SameShapes, require_informed
+from pyro_rffhsmm.results.effects import BY_POSITION, SameShapes, require_informed, signatures
 from pyro_rffhsmm.results.keywords import for_new_recordings, unsaved
 from pyro_rffhsmm.results.observation import observation_jacobian, require_selection
 from pyro_rffhsmm.results.segmentation import Segmentation
@@ -41,10 +41,23 @@ class Fitted:
     reads_data: bool  # whether the likelihood's parameters or inputs are computed from the data
     kwargs: ModelKwargs  # the model's further arguments
     informed: dict[str, Tensor]  # `effects_in_use` in the fitted recordings
+    by_position: Tensor | None  # their `signatures`, if the model `goes_by_position`
 
     def given(self, model_kwargs: ModelKwargs | None) -> "Fitted":
         """This fit, for new recordings with these further arguments."""
         return replace(self, kwargs=for_new_recordings(self.kwargs, model_kwargs))
+
+    def notes_on(self, batch: Batch | None) -> list[str]:
+        """For new recordings, or with None a live one."""
+        if self.by_position is None:
+            return []
+        if batch is None:
+            return [BY_POSITION]
+        found = signatures(self.preparation(batch))
+        fitted = self.by_position[:, : found.size(1)]
+        return (
+            [] if fitted.shape == found.shape and torch.allclose(found, fitted) else [BY_POSITION]
+        )
 
     def program(self, signal: Signal) -> Program:
         if self.model is None:

@@ -1,9 +1,10 @@
 """A model's further arguments: which carry over to new recordings, and how a file holds them."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from typing import Any
 
 import numpy as np
+import pandas as pd
 import torch
 from torch import Tensor
 
@@ -35,6 +36,9 @@ def describe_keywords(kwargs: ModelKwargs) -> dict[str, tuple[str, Any]]:
     for name, value in kwargs.items():
         if isinstance(value, np.ndarray) and value.dtype.kind in "bif":
             described[name] = "array", torch.tensor(value.copy())
+        elif isinstance(value, pd.DataFrame | pd.Series) and _is_simple_table(value):
+            kind = "series" if isinstance(value, pd.Series) else "table"
+            described[name] = kind, pd.DataFrame(value).to_dict("list")
         elif isinstance(value, Tensor):
             described[name] = "as it is", value.detach().clone()
         elif _is_plain(value) or (type(value) in (list, tuple) and all(map(_is_plain, value))):
@@ -45,12 +49,49 @@ def describe_keywords(kwargs: ModelKwargs) -> dict[str, tuple[str, Any]]:
 
 
 def rebuild_keywords(described: Mapping[str, tuple[str, Any]]) -> ModelKwargs:
-    readers = {
+    readers: dict[str, Callable[[Any], Any]] = {
         "array": Tensor.numpy,
+        "table": pd.DataFrame,
+        "series": lambda columns: pd.DataFrame(columns).iloc[:, 0],
         "as it is": lambda value: value,
         "not saved": lambda _: NotSaved(),
     }
     return {name: readers[kind](value) for name, (kind, value) in described.items()}
+
+
+def _is_simple_table(value: pd.DataFrame | pd.Series) -> bool:
+    table = pd.DataFrame(value)
+    numeric = all(isinstance(kind, np.dtype) and kind.kind in "bif" for kind in table.dtypes)
+    return numeric and table.columns.is_unique and all(map(_is_plain, table.columns.tolist()))
+
+
+def snapshot(kwargs: ModelKwargs) -> ModelKwargs:
+    """With its own copy of any data, which the user may go on to change."""
+    copied: dict[str, Any] = {
+        name: value.detach().clone() for name, value in kwargs.items() if isinstance(value, Tensor)
+    }
+    kinds = np.ndarray, pd.DataFrame, pd.Series, list
+    copied |= {name: value.copy() for name, value in kwargs.items() if isinstance(value, kinds)}
+    return {**kwargs, **copied}
+
+
+def of_one_frame(kwargs: ModelKwargs, lengths: Tensor, frame: int) -> ModelKwargs:
+    """What has an entry for each frame or recording, cut down to this frame and its recording."""
+    recording = int(torch.searchsorted(lengths.cumsum(0), frame, right=True))
+
+    def cut(value: Any) -> Any:
+        sized = isinstance(value, list | tuple) or getattr(value, "ndim", 0) > 0
+        if sized and len(value) == int(lengths.sum()):
+            return getattr(value, "iloc", value)[frame : frame + 1]
+        if not sized or len(value) != len(lengths):
+            return value
+        own = getattr(value, "iloc", value)[recording : recording + 1]
+        if isinstance(own, list | tuple) and np.ndim(own[0]) == 2:  # each recording's own inputs
+            time = frame - int(lengths[:recording].sum())
+            return [own[0][time : time + 1]]
+        return own
+
+    return {name: cut(value) for name, value in kwargs.items()}
 
 
 def _is_plain(value: object) -> bool:

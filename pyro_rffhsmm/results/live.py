@@ -1,9 +1,5 @@
 """The frames of one live recording, with the lags, group and inputs that belong to each."""
 
-from typing import Any
-
-import numpy as np
-import pandas as pd
 import torch
 from torch import Tensor
 
@@ -14,34 +10,34 @@ from pyro_rffhsmm.distributions.lags import lagged
 from pyro_rffhsmm.ops.segments import carry_forward
 from pyro_rffhsmm.results.effects import require_informed
 from pyro_rffhsmm.results.fitted import Fitted
+from pyro_rffhsmm.results.keywords import of_one_frame
 from pyro_rffhsmm.signals.steps.step import Signal
 from pyro_rffhsmm.sweep.tracing.program import ModelKwargs
 
+NUM_PROBES = 16  # fitted frames, evenly spread, at which the model's inputs are examined
+
 
 class LiveFrames:
-    """:ivar hsmm: the recording's distribution; for a model with inputs, once there are frames."""
-
-    hsmm: HiddenSemiMarkov
+    """:ivar hsmm: the recording's distribution; with inputs, a fitted one until frames come."""
 
     def __init__(self, fitted: Fitted, lengths: list[int], model_kwargs: ModelKwargs) -> None:
         """:param lengths: of the fitted recordings."""
         self.fitted, self.kwargs = fitted, model_kwargs
-        blank = fitted.blank(lengths[:1])
         self.has_inputs = not fitted.informed.keys() <= {"groups"}
         self.before: Tensor | None = None  # the last frames, with their gaps filled
-        if not self.has_inputs:
-            self.hsmm = self._execute(blank.data, {})
-        self.started = False
+        if self.has_inputs:
+            self.hsmm = fitted.run(fitted.blank(lengths)).hsmm
+            _require_framewise(fitted, self.hsmm)
+        else:
+            self.hsmm = self._execute(fitted.blank(lengths[:1]).data, {})
 
     def advance(self, data: Tensor, model_kwargs: ModelKwargs) -> Frames:
         """The next frames, of which there is at least one."""
         if self.has_inputs:
             self.hsmm = self._execute(data, model_kwargs)
-            if not self.started:
-                self._require_timeless(data, model_kwargs)
         elif model_kwargs:
             raise ValueError("This model has no inputs. Pass model_kwargs to result.stream, once.")
-        hsmm, self.started = self.hsmm, True
+        hsmm = self.hsmm
         columns = [] if hsmm.inputs is None else [hsmm.inputs.to(data.dtype)]
         regression = regression_of(hsmm.emission)
         if regression is not None and regression.num_lags:
@@ -63,25 +59,19 @@ class LiveFrames:
         self.before = carry_forward(*recent)[-count:]
         return lagged(*recent, count)[count:]
 
-    def _require_timeless(self, data: Tensor, model_kwargs: ModelKwargs) -> None:
-        """The model sees each push as a recording, so the same frames twice must get the same."""
-        twice = {name: _twice(value, len(data)) for name, value in model_kwargs.items()}
-        longer = self._execute(data.repeat(2, 1), twice)
-        for name in ("inputs", "transition_inputs"):
-            once = getattr(self.hsmm, name)
-            if once is not None and not torch.allclose(getattr(longer, name), once.repeat(2, 1)):
+
+def _require_framewise(fitted: Fitted, whole: HiddenSemiMarkov) -> None:
+    """The model sees each push as a recording, so a frame alone must get the inputs that it had."""
+    for name in ("inputs", "transition_inputs"):
+        inputs = getattr(whole, name)
+        if inputs is None:
+            continue
+        spread = torch.linspace(0, len(inputs) - 1, NUM_PROBES).long()
+        for frame in [*spread.tolist(), int(inputs.double().abs().sum(1).argmax())]:
+            own = fitted.given(of_one_frame(fitted.kwargs, whole.lengths, frame))
+            alone = getattr(own.execute(fitted.blank([1])).hsmm, name).double()
+            if len(alone) > 1 or not torch.allclose(alone, inputs[frame].double(), atol=1e-6):
                 raise ValueError(
-                    f"The model computes its {name} from each frame's place in the recording, "
-                    "which it cannot know in a stream. Pass them to push instead."
+                    f"The model's {name} for a frame depend on other frames, or on its place, "
+                    "which a stream cannot know. Compute them outside the model."
                 )
-
-
-def _twice(value: Any, num_frames: int) -> Any:
-    """What has a row for each frame, repeated."""
-    if getattr(value, "shape", ())[:1] != (num_frames,):
-        return value
-    if isinstance(value, pd.DataFrame | pd.Series):
-        return pd.concat([value, value])
-    return (
-        torch.cat([value, value]) if isinstance(value, Tensor) else np.concatenate([value, value])
-    )

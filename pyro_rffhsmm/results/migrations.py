@@ -14,7 +14,7 @@ def _from_format_1(content: Content) -> Content:
         "params": [],
         "may_rest": content["latent"],
     }
-    new = {"record": record, "model_kwargs": {}, "informed": {}}
+    new = {"record": record, "model_kwargs": {}, "informed": {}, "by_position": None}
     return content | new | {"preparation": _as_steps(content["preparation"])}
 
 

@@ -25,11 +25,6 @@ from pyro_rffhsmm.util.checks import check_count
 from pyro_rffhsmm.util.isolation import isolated
 from pyro_rffhsmm.util.notes import plural, warn_of
 
-BY_POSITION = (
-    "The model takes no model_kwargs, so each recording is taken to be of the same group as the "
-    "fitted one in its place. For other subjects, use pyro_rffhsmm.adapt."
-)
-
 
 @dataclass(eq=False, repr=False, kw_only=True)
 class Result:
@@ -178,6 +173,7 @@ class Result:
             times the longest duration.
         :param model_kwargs: for this recording. Those with a row for each frame go to ``push``.
         """
+        warn_of(self.fitted.notes_on(None))
         return Stream(self.fitted, self.segmentation.lengths, lag, model_kwargs or {})
 
     def to_arviz(self) -> Any:
@@ -220,10 +216,7 @@ class Result:
         self, sequences: Sequences | Batch, model_kwargs: ModelKwargs | None
     ) -> tuple[Fitted, Batch]:
         fitted, batch = self.fitted.given(model_kwargs), self.fitted.preparation.check(sequences)
-        fitted_lengths = self.segmentation.lengths
-        looks_alike = len(batch.lengths) == len(fitted_lengths) and batch.lengths != fitted_lengths
-        if "groups" in fitted.informed and not fitted.kwargs and looks_alike:
-            warn_of([BY_POSITION])
+        warn_of(fitted.notes_on(batch))
         return fitted, batch
 
     def _table(self, segmentation: Segmentation) -> pd.DataFrame:

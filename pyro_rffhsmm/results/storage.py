@@ -58,6 +58,7 @@ def write_result(path: FilePath, fields: Mapping[str, Any]) -> None:
         "reads_data": fitted.reads_data,
         "model_kwargs": kwargs,
         "informed": fitted.informed,
+        "by_position": fitted.by_position,
         "probe": _probe(fitted, segmentation.lengths) if can_probe else None,
     }
     write_archive(path, "model", FORMAT_VERSION, _without_numpy(content))
@@ -77,6 +78,7 @@ def read_result(path: FilePath, model: Model | None) -> dict[str, Any]:
             reads_data=content["reads_data"],
             kwargs=rebuild_keywords(content["model_kwargs"]),
             informed=content["informed"],
+            by_position=content["by_position"],
         )
         times, probe = content["times"], content["probe"]
         segmentation = Segmentation(

@@ -10,7 +10,7 @@ from torch import Tensor
 from pyro_rffhsmm.distributions.covariates import tilted
 from pyro_rffhsmm.distributions.frames import Frames
 from pyro_rffhsmm.distributions.gaussian import as_gaussian
-from pyro_rffhsmm.distributions.hsmm import bind, transition_weights_of
+from pyro_rffhsmm.distributions.readable import bind, transition_weights_of
 from pyro_rffhsmm.distributions.scoring import frame_scorer
 from pyro_rffhsmm.ops.online import OnlineFilter
 from pyro_rffhsmm.ops.posterior import decode
@@ -48,9 +48,7 @@ class Stream:
     ) -> None:
         self._preparation, self._live = fitted.preparation, LivePreparation(fitted.preparation)
         self._source, block = LiveFrames(fitted, lengths, model_kwargs), fitted.preparation.block
-        hsmm = (
-            fitted.run(fitted.blank(lengths)).hsmm if self._source.has_inputs else self._source.hsmm
-        )
+        hsmm = self._source.hsmm
         self.lag = DEFAULT_LAG * hsmm.max_duration * block if lag is None else lag
         check_count("lag", self.lag, 2 * block)
         self._latest = hsmm.log_tables().initial[0, 0].exp()  # the class probabilities

@@ -88,9 +88,12 @@ def _simulate_like(run: Execution, members: Segments, duration: int) -> Tensor:
 
 def transition_means(result: Result) -> np.ndarray:
     """The transition matrix at inputs of zero, averaged over the best chain's draws and groups."""
-    blank = result.fitted.blank(result.segmentation.lengths)
-    runs = result.fitted.draws(blank, [result.best_chain])
+    fitted, batch = result.fitted, result.segmentation.batch
+    signal = (
+        fitted.blank(result.segmentation.lengths) if batch is None else fitted.preparation(batch)
+    )
+    runs = fitted.draws(signal, [result.best_chain])
     matrices = torch.cat([run.hsmm.log_tables().transition.exp() for _, run in runs])
     if matrices.size(1) > 1:
-        matrices = matrices[:, result.fitted.informed["groups"]]
+        matrices = matrices[:, fitted.informed["groups"]]
     return matrices.mean((0, 1)).cpu().numpy()

@@ -11,9 +11,10 @@ from pyro_rffhsmm.sweep.tracing.program import Execution
 from pyro_rffhsmm.sweep.tracing.transforms import has_continuous_prior
 from pyro_rffhsmm.sweep.updates.components import is_normal_mixture
 from pyro_rffhsmm.sweep.updates.conjugate import DirichletRows, GammaPrecision, WishartPrecision
+from pyro_rffhsmm.sweep.updates.members import ROLES, Member, as_cells, cell_shape, entries_taken
 from pyro_rffhsmm.sweep.updates.mixtures import MixtureWeights
 from pyro_rffhsmm.sweep.updates.update import Update
-from pyro_rffhsmm.sweep.updates.weights import ROLES, Member, NormalWeights, as_cells, entries_taken
+from pyro_rffhsmm.sweep.updates.weights import NormalWeights
 
 NO_CLOSED_FORM = "no closed form"
 
@@ -106,10 +107,9 @@ def _hierarchy(member: Member, names: list[str], found: Dependence) -> list[Memb
     if taken is None or not is_normal_mixture(unwrap(run.sites[parent].fn)):
         return [member]
     picks, shape = taken
-    groups = (1, *run.hsmm.slot_shape)[-3]
-    owner = picks.expand(groups) if member.owner is None else picks[member.owner]
+    owner = picks.expand(cell_shape(run)[0]) if member.owner is None else picks[member.owner]
     upper = _hierarchy(Member(parent, member.role, shape, owner), names, found)
-    return [member._replace(parent=parent, picks=picks), *upper]
+    return [member._replace(parent=parent, picks=picks, parent_classes=shape[1]), *upper]
 
 
 def prior_mean_site(name: str, names: list[str], found: Dependence) -> str | None:

@@ -9,7 +9,7 @@ from pyro_rffhsmm.distributions.covariates import tilted
 from pyro_rffhsmm.distributions.diagonal import drop_diagonal
 from pyro_rffhsmm.distributions.families import unwrap
 from pyro_rffhsmm.distributions.gaussian import Gaussian
-from pyro_rffhsmm.distributions.hsmm import transition_weights_of
+from pyro_rffhsmm.distributions.readable import transition_weights_of
 from pyro_rffhsmm.distributions.scoring import LOG_TWO_PI
 from pyro_rffhsmm.distributions.support import log_prob_seen
 from pyro_rffhsmm.sweep.statistics import Moves, Statistics, gaussian_of

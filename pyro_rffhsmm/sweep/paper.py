@@ -22,7 +22,8 @@ from pyro_rffhsmm.sweep.sampler import Sampler, State
 from pyro_rffhsmm.sweep.statistics import Statistics, collect, gaussian_of
 from pyro_rffhsmm.sweep.tracing.program import Execution
 from pyro_rffhsmm.sweep.updates.conjugate import DirichletRows
-from pyro_rffhsmm.sweep.updates.weights import NormalWeights, stands_alone
+from pyro_rffhsmm.sweep.updates.members import stands_alone
+from pyro_rffhsmm.sweep.updates.weights import NormalWeights
 
 
 @dataclass

@@ -72,7 +72,7 @@ def make_plan(
         )
     found = find_dependence(program, values)
     _require_observed_data(found)
-    _require_given_inputs(found, bool(program.kwargs))
+    _require_given_inputs(found, bool(program.kwargs), learns=optimiser is not None)
     run, chain = found.run, Chain(program, values, {})
     latent = [name for name, site in run.sites.items() if not site.observed]
     special, reasons = special_updates([name for name in latent if name not in own], found)
@@ -113,8 +113,9 @@ def _require_observed_data(found: Dependence) -> None:
         )
 
 
-def _require_given_inputs(found: Dependence, has_kwargs: bool) -> None:
-    if sites := found.parts["inputs"] - {DATA}:
+def _require_given_inputs(found: Dependence, has_kwargs: bool, learns: bool) -> None:
+    given = {DATA, *found.run.conditioned, *(() if learns else found.run.params)}
+    if sites := found.parts["inputs"] - given:
         raise ValueError(
             f"The groups or inputs depend on the site {min(sites)!r}, but the sampler takes them "
             "as given. Move what is learnt into the weights, or use SVI."

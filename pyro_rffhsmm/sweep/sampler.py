@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from pyro_rffhsmm.distributions.frames import Frames
-from pyro_rffhsmm.distributions.hsmm import bind
+from pyro_rffhsmm.distributions.readable import bind
 from pyro_rffhsmm.ops.posterior import decode, resample_segments
 from pyro_rffhsmm.ops.segments import Segments
 from pyro_rffhsmm.sweep.chain import Chain

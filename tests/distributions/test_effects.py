@@ -7,13 +7,13 @@ import pytest
 import torch
 import variants
 from cases import EVERYTHING, build
-from pyro.infer import MCMC, NUTS, SVI, Predictive, Trace_ELBO
+from pyro.infer import MCMC, NUTS, SVI, Predictive, Trace_ELBO, TraceEnum_ELBO
 from pyro.infer.autoguide import AutoDelta, AutoNormal
 from variants import C, D, M, features, gaussian, observe
 
 from pyro_rffhsmm import BlockedGibbs, HiddenSemiMarkov, LinearGaussian
 from pyro_rffhsmm.distributions.frames import Frames
-from pyro_rffhsmm.distributions.hsmm import bind
+from pyro_rffhsmm.distributions.readable import bind
 from pyro_rffhsmm.ops.posterior import log_likelihood
 
 LENGTHS = torch.tensor([9, 6, 7])
@@ -60,6 +60,38 @@ def test_svi_and_nuts(model):
     mcmc = MCMC(kernel, 4, 0, disable_progbar=True)
     mcmc.run(data, LENGTHS)
     assert mcmc.get_samples()["weights"].std(0).min() > 0
+
+
+@pytest.mark.parametrize("particles", [1, 3])
+def test_an_enumerated_site_beside_groups(particles, float64):
+    data, transition = torch.randn(22, D), dist.Dirichlet(torch.ones(2, C, C)).sample()
+
+    def model():
+        sharp = pyro.sample("sharp", dist.Bernoulli(0.5), infer={"enumerate": "parallel"})
+        emission = LinearGaussian(
+            features(), torch.eye(2).expand(C, M, D), (1 + sharp)[..., None, None]
+        )
+        observe(data, LENGTHS, emission, transition, groups=[0, 1, 1])
+
+    each = [
+        pyro.poutine.trace(pyro.condition(model, {"sharp": x})).get_trace()
+        for x in torch.arange(2.0)
+    ]
+    expected = torch.stack([trace.log_prob_sum() for trace in each]).logsumexp(0)
+    elbo = TraceEnum_ELBO(particles, 1, vectorize_particles=True, strict_enumeration_warning=False)
+    assert elbo.loss(model, lambda: None) == pytest.approx(-float(expected))
+
+
+def test_groups_that_are_idle_or_mistaken_for_particles():
+    def model(data, lengths, transition=None):
+        return observe(
+            data, lengths, gaussian(variants.draw_weights()), transition, groups=[0, 1, 1]
+        )
+
+    with pytest.warns(UserWarning, match="groups has no effect"):
+        model(None, LENGTHS)
+    with pytest.raises(ValueError, match="may be the groups' or that of Pyro's particles"):
+        Predictive(model, num_samples=2, parallel=True)(None, LENGTHS, torch.full((2, C, C), 0.5))
 
 
 @pytest.mark.filterwarnings("ignore::torch.jit.TracerWarning", "ignore::DeprecationWarning")

@@ -7,7 +7,7 @@ from enumeration import labels_of, posterior
 
 from pyro_rffhsmm import RFFHSMM, HiddenSemiMarkov, LinearGaussian
 from pyro_rffhsmm.distributions.frames import Frames
-from pyro_rffhsmm.distributions.hsmm import bind
+from pyro_rffhsmm.distributions.readable import bind
 from pyro_rffhsmm.ops.posterior import decode
 from pyro_rffhsmm.sweep.statistics import collect, gaussian_of
 

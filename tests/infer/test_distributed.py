@@ -14,7 +14,7 @@ import variants
 
 from pyro_rffhsmm import RFFHSMM, BlockedGibbs, HiddenSemiMarkov, LinearGaussian, datasets
 from pyro_rffhsmm.distributions.frames import Frames
-from pyro_rffhsmm.distributions.hsmm import bind
+from pyro_rffhsmm.distributions.readable import bind
 from pyro_rffhsmm.metrics import normalized_hamming_distance
 from pyro_rffhsmm.ops.posterior import decode
 from pyro_rffhsmm.sweep.sampler import Sampler

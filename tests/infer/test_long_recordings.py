@@ -10,7 +10,7 @@ from cases import assert_mean
 
 from pyro_rffhsmm import BlockedGibbs, HiddenSemiMarkov
 from pyro_rffhsmm.distributions.frames import Frames
-from pyro_rffhsmm.distributions.hsmm import bind
+from pyro_rffhsmm.distributions.readable import bind
 from pyro_rffhsmm.ops import posterior
 from pyro_rffhsmm.ops.posterior import decode, resample_segments
 

@@ -1,5 +1,7 @@
 """Results of models with further arguments: new recordings, new subjects, streams and files."""
 
+import warnings
+
 import numpy as np
 import pandas as pd
 import pyro
@@ -93,6 +95,8 @@ def test_a_new_subject_is_refused_until_its_effects_are_inferred(study):
         result.predict(new, model_kwargs=kwargs)
     with pytest.raises(ValueError, match=r"groups 0\.\.3.*adapt"):
         result.predict(new, model_kwargs=kwargs | {"subject": [4]})
+    with pytest.raises(ValueError, match=r"(?s)Group 3 had no recordings.*Name the others"):
+        adapt(result, new, "transition", model_kwargs=kwargs)
     with pytest.raises(ValueError, match="sites must name"):
         adapt(result, new, "offsets", model_kwargs=kwargs)
     adapted = adapt(result, new, ["slopes", "transition"], model_kwargs=kwargs, num_sweeps=20)
@@ -101,6 +105,16 @@ def test_a_new_subject_is_refused_until_its_effects_are_inferred(study):
     assert normalized_hamming_distance(result.labels + labels, expected) < 0.02
     assert (adapted.samples["weights"] == result.samples["weights"][result.best_chain, -1]).all()
     assert list(adapted.diagnostics.index[:-1]) == ["transition", "slopes"]
+
+
+def test_what_was_held_fixed_stays_known_after_adapting(study):
+    result, of, _ = study
+    new, kwargs = of(5)
+    at_rest = {"subject": [0], "stimulus": 0 * kwargs["stimulus"]}
+    adapted = adapt(result, new, "transition", model_kwargs=at_rest, num_sweeps=2)
+    assert len(adapted.predict(new, model_kwargs=kwargs | {"subject": [0]})[0]) == 150
+    with pytest.raises(ValueError, match="Group 1 had no recordings"):
+        adapted.predict(new, model_kwargs=kwargs | {"subject": [1]})
 
 
 def test_simulation_and_pictures_follow_the_subject_and_the_lags(study):
@@ -148,16 +162,46 @@ def test_a_stream_settles_what_predict_gives(study):
     assert settled + stream.close() == list(table.iloc[:, 1:].itertuples(index=False))
 
 
-def test_inputs_that_count_the_frames_cannot_stream():
-    def drifting(data, lengths):
-        drift = {"inputs": torch.arange(len(data))[:, None], "input_weights": torch.ones(1, 1, D)}
+@pytest.mark.parametrize(
+    "change",
+    [
+        lambda u: torch.arange(len(u))[:, None] >= 20,
+        lambda u: u - u.mean(0),
+        lambda u: u.diff(dim=0, prepend=0 * u[:1]),
+    ],
+)
+def test_inputs_that_span_frames_cannot_stream(change):
+    def model(data, lengths, stimulus):
+        options = {"inputs": change(stimulus), "input_weights": torch.ones(1, 1, D)}
         observe(
-            data, lengths, LinearGaussian(FEATURES, normal("weights", 1.0, C, 12, D), 1.0, **drift)
+            data,
+            lengths,
+            LinearGaussian(FEATURES, normal("weights", 1.0, C, 12, D), 1.0, **options),
         )
 
-    stream = BlockedGibbs(drifting).run(torch.randn(30, D), 2).stream()
-    with pytest.raises(ValueError, match="from each frame's place"):
-        stream.push(torch.ones(D))
+    result = BlockedGibbs(model).run(
+        torch.randn(30, D), 2, model_kwargs={"stimulus": torch.randn(30, 1)}
+    )
+    with pytest.raises(ValueError, match="depend on other frames, or on its place"):
+        result.stream()
+
+
+@pytest.mark.parametrize("kind", [pd.DataFrame, lambda u: np.split(u, [20])])
+def test_inputs_as_a_table_or_by_recording(kind, tmp_path):
+    def model(data, lengths, stimulus):
+        options = {"inputs": stimulus, "input_weights": normal("slopes", 1.0, 1, 1, D)}
+        observe(data, lengths, LinearGaussian(FEATURES, torch.zeros(C, 12, D), 10.0, **options))
+
+    stimulus = np.random.default_rng(0).normal(size=(50, 1))
+    data = np.split(stimulus * [2.0, -1.0], [20])
+    result = BlockedGibbs(model).run(data, 2, model_kwargs={"stimulus": kind(stimulus)})
+    error = (10 * (stimulus**2).sum()) ** -0.5
+    assert result.samples["slopes"].flatten().tolist() == pytest.approx([2, -1], abs=4 * error)
+    if kind is pd.DataFrame:
+        result.save(tmp_path / "model.pt")
+        result = load(tmp_path / "model.pt", model=model)
+    pushed = result.stream().push(data[0][0], model_kwargs={"stimulus": [[1.0]]})
+    assert pushed.probabilities.shape == (1, C)
 
 
 def test_files_hold_the_further_arguments(study, tmp_path):
@@ -200,8 +244,10 @@ def test_effects_of_each_recording_are_not_lent_to_others():
     result = BlockedGibbs(model).run(data[:3], 20)
     with pytest.raises(ValueError, match=r"'weights' was fitted with shape.*adapt"):
         result.predict(data[3:5])
-    with pytest.warns(UserWarning, match="same group as the fitted one"):
-        result.predict(data[3:])
+    with pytest.warns(UserWarning, match="by its place in the list"):
+        result.predict([-x for x in data[:3]])
+    with warnings.catch_warnings(action="error"):
+        result.predict(data[:3])
     labels = result.labels + adapt(result, data[3:5], "weights", num_sweeps=10).labels
     assert normalized_hamming_distance(labels, truth[:5]) < 0.02
 

@@ -10,7 +10,7 @@ from scipy.stats import t as student
 from variants import VARIANTS, counts_by_group
 
 from pyro_rffhsmm.distributions.gaussian import as_gaussian, regression_of, without_regressors
-from pyro_rffhsmm.distributions.hsmm import bind
+from pyro_rffhsmm.distributions.readable import bind
 from pyro_rffhsmm.distributions.slots import sample_slots
 from pyro_rffhsmm.ops.simulate import simulate_segments
 from pyro_rffhsmm.sweep.chain import Chain

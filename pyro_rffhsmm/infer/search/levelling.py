@@ -13,7 +13,7 @@ from pyro_rffhsmm.distributions.bins import times_own_matrix
 from pyro_rffhsmm.distributions.frames import Frames
 from pyro_rffhsmm.ops.segments import carry_forward
 from pyro_rffhsmm.sweep.statistics import gaussian_of
-from pyro_rffhsmm.sweep.updates.weights import as_cells
+from pyro_rffhsmm.sweep.updates.members import as_cells
 
 
 class Levelled(NamedTuple):

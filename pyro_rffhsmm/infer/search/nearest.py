@@ -19,7 +19,8 @@ from pyro_rffhsmm.sweep.sampler import Sampler
 from pyro_rffhsmm.sweep.statistics import gaussian_of
 from pyro_rffhsmm.sweep.tracing.program import Execution
 from pyro_rffhsmm.sweep.updates.conjugate import GammaPrecision, WishartPrecision
-from pyro_rffhsmm.sweep.updates.weights import as_cells, prior_moments
+from pyro_rffhsmm.sweep.updates.members import as_cells
+from pyro_rffhsmm.sweep.updates.weights import prior_moments
 
 WEAK = 3.0  # frames' worth of belief in the noise level, where the model states none
 FIRM = 100.0  # for other emissions, whose spread follows their mean and must not form classes

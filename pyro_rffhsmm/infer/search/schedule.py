@@ -24,7 +24,7 @@ from pyro_rffhsmm.sweep.chain import Chain
 from pyro_rffhsmm.sweep.sampler import Sampler, State
 from pyro_rffhsmm.sweep.statistics import gaussian_of
 from pyro_rffhsmm.sweep.tracing.program import Execution
-from pyro_rffhsmm.sweep.updates.weights import as_cells
+from pyro_rffhsmm.sweep.updates.members import as_cells
 from pyro_rffhsmm.util.shards import Shards
 
 
@@ -100,13 +100,11 @@ class Search(NamedTuple):
         """Rounds in which each of these parts of the recordings is regrouped by itself."""
         best, is_gaussian = state, gaussian_of(state.chains[0].current().hsmm) is not None
         for left in reversed(range(self.rounds)):
-            settings = self.boldness * left / self.rounds, self.shifts, self.realign
-            moved = [
-                join_parts(
-                    parts, [own.propose(*settings) for own in self._views(parts, chain, segments)]
-                )
-                for chain, segments in zip(state.chains, state.segments, strict=True)
-            ]
+            boldness, moved = self.boldness * left / self.rounds, []
+            for chain, segments in zip(state.chains, state.segments, strict=True):
+                views = self._views(parts, chain, segments)
+                proposals = [view.propose(boldness, self.shifts, self.realign) for view in views]
+                moved.append(join_parts(parts, proposals))
             state = state._replace(segments=moved)
             for _ in range(self.sweeps_per_round):
                 state = self._sweep(sampler, state)
@@ -127,18 +125,15 @@ class Search(NamedTuple):
         """In each chain and part, the segments that score higher; with the values that won most."""
         segments, wins = [], []
         for index, chain in enumerate(new.chains):
-            views, before = (
-                self._views(parts, chain, new.segments[index]),
-                old.chains[index].current(),
-            )
+            views = self._views(parts, chain, new.segments[index])
+            before = old.chains[index].current()
             olds = [part.of(old.segments[index]) for part in parts]
             won = [view.beats(before, own) for view, own in zip(views, olds, strict=True)]
             kept = [v.segments if w else own for v, own, w in zip(views, olds, won, strict=True)]
             segments.append(join_parts(parts, kept))
             wins.append(2 * sum(won) > len(won))
-        return _mix(old, new, old.log_likelihood.new_tensor(wins).bool())._replace(
-            segments=segments
-        )
+        mixed = _mix(old, new, old.log_likelihood.new_tensor(wins).bool())
+        return mixed._replace(segments=segments)
 
 
 def _mix(old: State, new: State, wins: Tensor) -> State:

@@ -9,16 +9,11 @@ from pyro_rffhsmm.sweep.chain import Chain
 from pyro_rffhsmm.sweep.statistics import Statistics
 from pyro_rffhsmm.sweep.tracing.program import Execution
 from pyro_rffhsmm.sweep.updates.components import Components, draw_components
+from pyro_rffhsmm.sweep.updates.members import Member, site_values, stands_alone
 from pyro_rffhsmm.sweep.updates.regression import Posterior
 from pyro_rffhsmm.sweep.updates.reselection import NUM_RIVALS, reselect
 from pyro_rffhsmm.sweep.updates.update import Update
-from pyro_rffhsmm.sweep.updates.weights import (
-    Member,
-    regression_sums,
-    site_values,
-    stands_alone,
-    term_of,
-)
+from pyro_rffhsmm.sweep.updates.weights import regression_sums, term_of
 
 ROUNDS = 4  # of components given weights and back, in a sweep; each is one factorisation
 FIRST_ROUNDS = 12  # under a tight prior, weights need several to grow to the data's size

@@ -4,7 +4,7 @@ The joint precision of all terms is sparse: those of one class in one group meet
 ones. So they are eliminated first, in a batch, then the others of each class, and last the rest.
 """
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
 import torch
@@ -83,9 +83,8 @@ class Posterior:
             rest = rest.summed(0)
         else:
             blocks = like.size(-1) ** (2 if sums.precision.dim() == 4 else 1)
-            require_bytes(
-                {"the number of groups": BYTES_PER_ENTRY * classes * blocks * num_rows**2}
-            )
+            entries = classes * blocks * num_rows**2
+            require_bytes({"the number of groups": BYTES_PER_ENTRY * entries})
             rest = rest.assembled(self.index, num_rows)
         stage, rest = rest.eliminate(*_priors(second, like[:1]))
         self.stages.append(stage)
@@ -93,26 +92,30 @@ class Posterior:
             self.stages.append(rest.summed(1).eliminate(*_priors(third, like[:1, :1]))[0])
 
     def solve(self, noise: float = 0.0) -> list[Tensor]:
-        """Each term's mean, or with a ``noise`` of one a joint draw."""
+        """Each term's mean, or with a ``noise`` of one a joint draw. The last stage goes first."""
         found, rest = {}, None
-        for level, stage in reversed(list(enumerate(self.stages))):
-            if rest is not None and level == 0:
-                rest = rest[0][:, self.index].transpose(0, 1)
-            rows = stage.solve(rest, noise)
-            shapes = [self.terms[index].loc.shape for index in self.levels[level]]
-            sizes = [shape[2] * (shape[0] if level else 1) for shape in shapes]
-            parts = rows.split(sizes, 2) if sizes else ()
-            for index, part, shape in zip(self.levels[level], parts, shapes, strict=True):
+        for level in range(len(self.stages) - 1, 0, -1):
+            rows = self.stages[level].solve(rest, noise)
+            for index, part in self._split(rows, level):
                 found[index] = (
-                    part[0].unflatten(1, (shape[0], -1)).transpose(0, 1) if level else part
+                    part[0].unflatten(1, (len(self.terms[index].loc), -1)).transpose(0, 1)
                 )
-            if level:
-                rest = (
-                    rows
-                    if rest is None
-                    else torch.cat([rows, rest.expand(1, rows.size(1), -1, -1)], 2)
-                )
+            if rest is not None:
+                rows = torch.cat([rows, rest.expand(1, rows.size(1), -1, -1)], 2)
+            rest = rows
+        if rest is not None:
+            rest = rest[0][:, self.index].transpose(0, 1)
+        found |= dict(self._split(self.stages[0].solve(rest, noise), 0))
         return [found[index] for index in range(len(self.terms))]
+
+    def _split(self, rows: Tensor, level: int) -> Iterator[tuple[int, Tensor]]:
+        """A stage's rows, term by term."""
+        first = 0
+        for index in self.levels[level]:
+            entries, _, size, _ = self.terms[index].loc.shape
+            size *= entries if level else 1
+            yield index, rows.narrow(2, first, size)
+            first += size
 
     def log_prior_over_peak(self, mean: Sequence[Tensor]) -> Tensor:
         """The prior's log density at the mean, less the posterior's."""

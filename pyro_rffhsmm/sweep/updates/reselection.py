@@ -14,8 +14,9 @@ from pyro_rffhsmm.sweep.statistics import Statistics
 from pyro_rffhsmm.sweep.tracing.dependence import Dependence
 from pyro_rffhsmm.sweep.tracing.program import Execution
 from pyro_rffhsmm.sweep.updates.components import Components
+from pyro_rffhsmm.sweep.updates.members import Member, stands_alone
 from pyro_rffhsmm.sweep.updates.target import Target, Targeted
-from pyro_rffhsmm.sweep.updates.weights import Member, NormalWeights, conditional_of, stands_alone
+from pyro_rffhsmm.sweep.updates.weights import NormalWeights, conditional_of
 
 NUM_RIVALS = 7  # options from the prior, among which and its present one each weight chooses
 ROUNDED = 1e-5  # priors that differ by a smaller share of their spread differ by rounding

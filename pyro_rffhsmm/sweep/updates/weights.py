@@ -2,7 +2,6 @@
 
 import itertools
 from collections.abc import Container, Sequence
-from typing import NamedTuple
 
 import torch
 from torch import Tensor
@@ -13,35 +12,10 @@ from pyro_rffhsmm.sweep.likelihood import gaussian_log_likelihood
 from pyro_rffhsmm.sweep.statistics import Statistics, gaussian_of
 from pyro_rffhsmm.sweep.tracing.program import Execution
 from pyro_rffhsmm.sweep.tracing.recorder import Values
+from pyro_rffhsmm.sweep.updates.members import Member, as_cells, cell_shape, site_values
 from pyro_rffhsmm.sweep.updates.quadratic import Eliminated
 from pyro_rffhsmm.sweep.updates.regression import Posterior, Sums, Term
 from pyro_rffhsmm.sweep.updates.update import Collapsible
-
-ROLES = ("weights", "lag_weights", "input_weights")
-
-
-class Member(NamedTuple):
-    """A site that is one of the emission's weights, or the mean of such a site's Normal prior.
-
-    In that case the lower site is the upper one plus a deviation, and both are terms of the
-    regression with the same regressors. So a whole hierarchy is drawn at once.
-    """
-
-    site: str
-    role: str
-    shape: torch.Size  # of the site as rows: (K, C or 1, n, D)
-    owner: Tensor | None = None  # (S,), the entry that each group takes; else K is S or 1
-    parent: str | None = None  # the member that is this one's prior mean
-    picks: Tensor | None = None  # (K,), which of the parent's entries each of this one's takes
-
-    def rows(self, run: Execution, parameter: Tensor) -> Tensor:
-        """Something that broadcasts to the site, as rows."""
-        return parameter.expand(run.sites[self.site].value.shape).reshape(self.shape)
-
-
-def as_cells(tensor: Tensor, event_dim: int = 2) -> Tensor:
-    """With exactly two leading axes, for groups and classes. Any others have size one."""
-    return tensor.reshape((1, 1, 1, 1, *tensor.shape)[-2 - event_dim :])
 
 
 def regression_sums(run: Execution, statistics: Statistics, free: Container[str]) -> Sums:
@@ -62,9 +36,7 @@ def regression_sums(run: Execution, statistics: Statistics, free: Container[str]
     for role, weights in emission.coefficients().items():
         if role not in free:
             columns = _columns(run)[role]
-            cross = cross - gram[:, :, 0, :, columns.start : columns.stop] @ as_cells(
-                weights.double()
-            )
+            cross = cross - gram[:, :, 0, :, columns] @ as_cells(weights.double())
     precision = as_cells(emission.precision.double(), 2 if emission.full_covariance else 1)
     return Sums(gram, cross, precision)
 
@@ -82,48 +54,9 @@ def term_of(run: Execution, member: Member, loc: Tensor, scale: Tensor) -> Term:
     if scale.stride(-1) == 0 or (not scale.requires_grad and (scale == scale[..., :1]).all()):
         scale = scale[..., :1]
     if member.parent is not None:
-        _require_parent(run, member)
+        member.require_parent(run)
         loc = torch.zeros_like(loc)
     return Term(_columns(run)[member.role], loc, scale.double().pow(-2), member.owner)
-
-
-def _require_parent(run: Execution, member: Member) -> None:
-    """The plan saw that at one set of values, and a model may do otherwise at another."""
-    assert member.parent is not None and member.picks is not None
-    loc = member.rows(run, unwrap(run.sites[member.site].fn).loc)
-    picks = entries_taken(loc, run.sites[member.parent].value)
-    if picks is None or not torch.equal(picks[0], member.picks):
-        raise ValueError(
-            f"The prior mean of {member.site!r} seemed to be {member.parent!r}, but is not always. "
-            f"Use that site as it is, or pass updates={{{member.parent!r}: your_update}}."
-        )
-
-
-def entries_taken(rows: Tensor, value: Tensor) -> tuple[Tensor, torch.Size] | None:
-    """If each entry of the rows is one of the value's: which, and the value's shape as rows."""
-    for classes in dict.fromkeys([rows.size(1), 1]):
-        if value.numel() % (classes * rows.shape[2:].numel()) == 0:
-            entries = value.detach().reshape(-1, classes, *rows.shape[2:])
-            picks = (rows[:, None, 0, 0] == entries[:, 0, 0]).all(2).int().argmax(1)
-            if (rows == entries[picks]).all():
-                return picks, entries.shape
-    return None
-
-
-def site_values(members: Sequence[Member], terms: Sequence[Tensor]) -> Values:
-    """From the terms' weights. Each member comes before its parent."""
-    values: Values = {}
-    for member, term in zip(members[::-1], terms[::-1], strict=True):
-        values[member.site] = (
-            term if member.parent is None else term + values[member.parent][member.picks]
-        )
-    return values
-
-
-def stands_alone(member: Member, members: Sequence[Member], run: Execution) -> bool:
-    """Whether every group and class has its own entries of this site, and it is in no hierarchy."""
-    cells = (1, *run.hsmm.slot_shape)[-3:-1]
-    return member.shape[:2] == cells and sum(own.role == member.role for own in members) == 1
 
 
 def conditional_of(
@@ -156,14 +89,12 @@ class NormalWeights(Collapsible):
         mean, emission = posterior.solve(), unwrap(run.hsmm.emission)
         values, weights = site_values(self.members, mean), emission.coefficients()
         weights |= {member.role: values[member.site] for member in self.members[::-1]}
-        gaussian, cells = gaussian_of(run.hsmm), run.hsmm.slot_shape[:-1]
+        gaussian = gaussian_of(run.hsmm)
         assert gaussian is not None
-        templates, *slopes = (
-            as_cells(part.double())
-            .expand(*(1, *cells)[-2:], -1, -1)
-            .reshape(*cells, *part.shape[-2:])
-            for part in weights.values()
+        every = (
+            as_cells(part.double()).expand(*cell_shape(run), -1, -1) for part in weights.values()
         )
+        templates, *slopes = (part.squeeze(0) for part in every)
         loc = (emission.features.double() @ templates).reshape(gaussian.loc.shape)
         at_mean = gaussian._replace(loc=loc, slopes=torch.cat(slopes, -2) if slopes else None)
         return gaussian_log_likelihood(at_mean, statistics) + posterior.log_prior_over_peak(mean)

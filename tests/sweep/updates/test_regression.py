@@ -8,12 +8,13 @@ import variants
 from variants import C, D, M, features, observe
 
 from pyro_rffhsmm import BlockedGibbs, LinearGaussian
-from pyro_rffhsmm.distributions.hsmm import bind
+from pyro_rffhsmm.distributions.readable import bind
 from pyro_rffhsmm.ops.posterior import decode
 from pyro_rffhsmm.sweep.plan import make_plan
 from pyro_rffhsmm.sweep.statistics import collect
 from pyro_rffhsmm.sweep.tracing.program import Program
-from pyro_rffhsmm.sweep.updates.weights import NormalWeights, site_values
+from pyro_rffhsmm.sweep.updates.members import site_values
+from pyro_rffhsmm.sweep.updates.weights import NormalWeights
 
 pytestmark = pytest.mark.usefixtures("float64")
 
@@ -182,3 +183,13 @@ def test_a_mean_that_is_only_at_times_a_site_is_refused():
     data = (50 + torch.randn(27, D)).split(LENGTHS.tolist())
     with pytest.raises(ValueError, match="seemed to be 'mean', but is not always"):
         BlockedGibbs(model).run(data, 3)
+
+
+def test_the_entries_of_a_mean_may_start_equal():
+    def model(data, lengths):
+        mean = variants.normal("mean", 1.0, 2, C, M, D)
+        weights = variants.normal("weights", 0.3, S, C, M, D, loc=mean[[1, 0, 1]])
+        observe(data, lengths, variants.gaussian(weights), groups=GROUPS)
+
+    data, init = torch.randn(27, D).split(LENGTHS.tolist()), {"mean": torch.zeros(1, 2, C, M, D)}
+    assert BlockedGibbs(model).run(data, 2, init=init).samples["mean"].all()

@@ -10,7 +10,8 @@ from pyro_rffhsmm.ops.segments import Segments
 from pyro_rffhsmm.sweep.paper import predictive_emission
 from pyro_rffhsmm.sweep.statistics import collect
 from pyro_rffhsmm.sweep.tracing.program import Program
-from pyro_rffhsmm.sweep.updates.weights import Member, NormalWeights, as_cells
+from pyro_rffhsmm.sweep.updates.members import Member, as_cells
+from pyro_rffhsmm.sweep.updates.weights import NormalWeights
 
 pytestmark = pytest.mark.usefixtures("float64")
 
