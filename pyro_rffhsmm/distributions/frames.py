@@ -29,6 +29,7 @@ class Frames:
 
     def __post_init__(self) -> None:
         self.workspace = Workspace()
+        self._found_reach: Tensor | None = None
         self.num_channels = self.value.size(1)
         self.complete = not bool(self.value.sum().isnan())
 
@@ -80,25 +81,27 @@ class Frames:
         """These frames; in float64 if a class is so narrow and so far out that squares cancel."""
         if self.value.dtype == torch.float64:
             return self
+        design = self.linear_design if gaussian.needs_vectors else self.design
         with torch.no_grad():
-            precision, reach = gaussian.precision, self._reach[: self.num_channels]
+            precision, whole = gaussian.precision, self._reach(design)
+            reach = whole[: self.num_channels]
             if gaussian.full:
                 precision = precision.diagonal(0, -2, -1).unsqueeze(-2)
             distance = self.centred(gaussian).loc.abs()
             if gaussian.slopes is None:
                 terms = distance.minimum(reach).square()
             else:  # a frame and its lags cancel each other, wherever the class lies
-                reach = reach + self._reach[None, self.num_channels :] @ gaussian.slopes.abs()
+                reach = reach + whole[None, self.num_channels :] @ gaussian.slopes.abs()
                 terms = distance.minimum(reach) * reach
             rounding = (precision * terms).sum(-1).max() * torch.finfo(self.value.dtype).eps
         return self._in_float64 if rounding > LARGEST_ROUNDING else self
 
-    @cached_property
-    def _reach(self) -> Tensor:
-        """How far each channel and regressor gets from its centre; (D + J,)."""
-        design = self.design if self.regressors is None else self.linear_design
-        low, high = design[: len(self.linear_centre)].detach().aminmax(dim=1)
-        return high.maximum(-low).double()
+    def _reach(self, design: Tensor) -> Tensor:
+        """How far each channel and regressor gets from its centre, by either design; (D + J,)."""
+        if self._found_reach is None:
+            rows = design[: len(self.linear_centre)]
+            self._found_reach = rows.amax(1).maximum(-rows.amin(1)).double()
+        return self._found_reach
 
     @cached_property
     def _in_float64(self) -> "Frames":

@@ -19,6 +19,11 @@ class Gaussian(NamedTuple):
     full: bool
     slopes: Tensor | None = None  # (..., C, J, D); the mean is `loc + regressors @ slopes`
 
+    @property
+    def needs_vectors(self) -> bool:
+        """Whether a frame must be taken whole, and not channel by channel."""
+        return self.full or self.slopes is not None
+
     def map(self, function: Callable[[Tensor], Tensor]) -> "Gaussian":
         """With a function applied to each tensor. They all have the same leading axes."""
         slopes = None if self.slopes is None else function(self.slopes)

@@ -44,7 +44,7 @@ def frame_scorer(
         return partial(_general_scores, emissions, frames, power)
     gaussian = _as_chains(gaussians, 1 if frames.groups is None else gaussians[0].loc.size(-4))
     frames = frames.precise_enough(gaussian)
-    if gaussian.slopes is None and not gaussian.full:
+    if not gaussian.needs_vectors:
         build = _independent_scorer
     elif gaussian.full or frames.complete:
         build = _residual_scorer
@@ -56,6 +56,8 @@ def frame_scorer(
 def _as_chains(gaussians: list[Gaussian], num_groups: int) -> Gaussian:
     """One Gaussian whose tensors are (H, S, C, ...)."""
     each = [g.map(lambda part: part.reshape(-1, num_groups, *part.shape[-3:])) for g in gaussians]
+    if len(each) == 1:
+        return each[0]
     slopes = [g.slopes for g in each if g.slopes is not None]
     loc, precision = torch.cat([g.loc for g in each]), torch.cat([g.precision for g in each])
     return Gaussian(loc, precision, each[0].full, torch.cat(slopes) if slopes else None)

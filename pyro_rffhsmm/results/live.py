@@ -1,4 +1,4 @@
-"""The frames of one live recording, with the lags, group and inputs that belong to each."""
+"""The frames of one live recording, with their lags, group and inputs, and their scores."""
 
 import torch
 from torch import Tensor
@@ -7,11 +7,13 @@ from pyro_rffhsmm.distributions import HiddenSemiMarkov
 from pyro_rffhsmm.distributions.frames import Frames
 from pyro_rffhsmm.distributions.gaussian import regression_of
 from pyro_rffhsmm.distributions.lags import lagged
+from pyro_rffhsmm.distributions.scoring import LOG_TWO_PI, frame_scorer
 from pyro_rffhsmm.ops.segments import carry_forward
 from pyro_rffhsmm.results.effects import require_informed
 from pyro_rffhsmm.results.fitted import Fitted
 from pyro_rffhsmm.results.keywords import of_one_frame
 from pyro_rffhsmm.signals.steps.step import Signal
+from pyro_rffhsmm.sweep.statistics import gaussian_of
 from pyro_rffhsmm.sweep.tracing.program import ModelKwargs
 
 NUM_PROBES = 16  # fitted frames, evenly spread, at which the model's inputs are examined
@@ -58,6 +60,34 @@ class LiveFrames:
         recent = Signal.single(torch.cat([before, data]))
         self.before = carry_forward(*recent)[-count:]
         return lagged(*recent, count)[count:]
+
+
+class LiveScores:
+    """Scores a few frames at a time. The batch scorer would spend longer on setting itself up."""
+
+    def __init__(self, hsmm: HiddenSemiMarkov, group: int) -> None:
+        self.emission, self.gaussian = hsmm.batched_emission(), gaussian_of(hsmm)
+        if self.gaussian is not None:
+            own = self.gaussian.map(lambda part: part[group] if part.dim() == 4 else part)
+            self.gaussian, self.to_residual = own, own.to_residual()
+            log_precision = (
+                own.precision.logdet()[:, None] if own.full else own.precision.log().sum(2)
+            )
+            self.constant = 0.5 * (log_precision - own.loc.size(2) * LOG_TWO_PI)[..., None]
+
+    def __call__(self, frames: Frames) -> Tensor:
+        """(G, C, frames), in float64."""
+        if self.gaussian is None or not frames.complete:
+            index = torch.arange(len(frames.value), device=frames.value.device)
+            return frame_scorer([self.emission], frames)(index).dense()[:, 0].double()
+        loc, precision, full, _ = self.gaussian
+        rows = [part.double() for part in (frames.value, frames.regressors) if part is not None]
+        residual = (torch.cat(rows, 1) @ self.to_residual)[:, None] - loc[:, :, None]
+        if full:
+            weighted = (residual.flatten(1, 2) @ precision).view_as(residual)
+        else:
+            weighted = residual * precision[:, :, None]
+        return (self.constant - 0.5 * (weighted * residual).sum(3)).transpose(0, 1)
 
 
 def _require_framewise(fitted: Fitted, whole: HiddenSemiMarkov) -> None:

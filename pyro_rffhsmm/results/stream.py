@@ -9,13 +9,11 @@ from torch import Tensor
 
 from pyro_rffhsmm.distributions.covariates import tilted
 from pyro_rffhsmm.distributions.frames import Frames
-from pyro_rffhsmm.distributions.gaussian import as_gaussian
 from pyro_rffhsmm.distributions.readable import bind, transition_weights_of
-from pyro_rffhsmm.distributions.scoring import frame_scorer
 from pyro_rffhsmm.ops.online import OnlineFilter
 from pyro_rffhsmm.ops.posterior import decode
 from pyro_rffhsmm.results.fitted import Fitted
-from pyro_rffhsmm.results.live import LiveFrames
+from pyro_rffhsmm.results.live import LiveFrames, LiveScores
 from pyro_rffhsmm.signals.batch import Recording
 from pyro_rffhsmm.signals.preparation import LivePreparation
 from pyro_rffhsmm.sweep.tracing.program import ModelKwargs
@@ -65,8 +63,8 @@ class Stream:
     def _start(self) -> None:
         """At the first frame, when a model with inputs has been run."""
         self._hsmm = hsmm = self._source.hsmm
-        self._emission = as_gaussian(hsmm.batched_emission()) or hsmm.batched_emission()
         self._group = 0 if hsmm.groups is None else int(hsmm.groups) % hsmm.num_groups
+        self._scores = LiveScores(hsmm, self._group)
         tables = hsmm.log_tables().select(hsmm.lengths.new_tensor([self._group]))
         self._filter = OnlineFilter(tables, hsmm.timing, hsmm.censored)
         self._log_transition = tables.transition[0]
@@ -131,15 +129,14 @@ class Stream:
         while len(rows) < len(data):
             until_due = self._period - self._num_filtered % self._period
             part = frames.select(slice(len(rows), len(rows) + until_due))
-            index = torch.arange(len(part.value), device=data.device)
-            scores = frame_scorer([self._emission], part)(index).dense()[:, 0].double().unbind(-1)
+            scores = self._scores(part).unbind(-1)
             rows += map(self._filter.step, scores, self._log_transitions(part))
             if rows[-1].isnan().any():
                 self._closed = True
                 raise ValueError("A frame is impossible under every class. Start a new stream.")
             self._pending.append(part)
-            self._num_filtered += len(index)
-            if len(index) == until_due:
+            self._num_filtered += len(scores)
+            if len(scores) == until_due:
                 segments += self._settle(self._num_filtered - self._num_settled - self._margin)
         return rows, segments
 

@@ -9,7 +9,7 @@ from pyro_rffhsmm.distributions.bins import Bins, times_own_matrix
 from pyro_rffhsmm.distributions.frames import CHUNK, Frames
 from pyro_rffhsmm.distributions.gaussian import Gaussian, gap_patterns
 
-IN_CACHE = 4  # chunks this many times smaller than usual stay in cache as float64
+IN_CACHE = 32  # chunks this many times smaller than usual stay in cache as float64
 
 
 class Moments(NamedTuple):
@@ -31,7 +31,7 @@ class Moments(NamedTuple):
             total, square = total @ to_residual, to_residual.mT @ square @ to_residual
         loc = gaussian.loc
         half = total - 0.5 * count * loc
-        if not _needs_vectors(gaussian):
+        if not gaussian.needs_vectors:
             return square - 2 * loc * half
         matrix = square - loc.mT @ half - half.mT @ loc
         return matrix if gaussian.full else matrix.diagonal(0, -2, -1).unsqueeze(-2)
@@ -42,15 +42,11 @@ class Moments(NamedTuple):
         return (gaussian.precision[..., : scatter.size(-2), :] * scatter).sum()
 
 
-def _needs_vectors(gaussian: Gaussian) -> bool:
-    return gaussian.full or gaussian.slopes is not None
-
-
 def add_up(gaussian: Gaussian, frames: Frames, slot: Tensor) -> Moments:
     """Sum about the frames' centre, then shift to zero, so that the sums of shards add up."""
     shape, channels = gaussian.loc.shape[:-1], frames.num_channels
     centre = frames.linear_centre.double()
-    if not _needs_vectors(gaussian):
+    if not gaussian.needs_vectors:
         sums = _by_slot(frames.design[:, :-1], slot, shape)
         total, square, count = sums.tensor_split([channels, 2 * channels], -1)
         square = square + (2 * total + count * centre) * centre
