@@ -4,6 +4,8 @@ TORCH := torch==2.13.0
 # Further pip options for torch alone, such as --index-url for PyTorch's own CPU builds.
 TORCH_OPTIONS ?=
 BIN := .venv/bin
+# The tests start many processes, which should not each compile the package again.
+unexport PYTHONDONTWRITEBYTECODE
 
 .PHONY: demo test test-slow lint format tutorials benchmarks
 
@@ -34,10 +36,10 @@ benchmarks: .venv/has-benchmarks
 
 .venv/has-package: setup.cfg
 	$(PYTHON) -m venv .venv
-	$(BIN)/pip install --quiet --no-compile $(TORCH_OPTIONS) $(TORCH)
-	$(BIN)/pip install --quiet --no-compile --editable .
+	$(BIN)/pip install --quiet $(TORCH_OPTIONS) $(TORCH)
+	$(BIN)/pip install --quiet --editable .
 	touch $@
 
 .venv/has-%: .venv/has-package
-	$(BIN)/pip install --quiet --no-compile --editable ".[$*]"
+	$(BIN)/pip install --quiet --editable ".[$*]"
 	touch $@

@@ -97,6 +97,7 @@ def test_known_labels_constrain_and_name():
     assert result.probabilities()[0].classes[4].max() == 1
 
 
+@pytest.mark.slow
 def test_the_hierarchical_prior_leaves_classes_empty():
     class Hierarchical(RFFHSMM):
         def transitions(self, ones):

@@ -88,6 +88,7 @@ def test_data_outside_the_support():
         result.stream().push(bad)
 
 
+@pytest.mark.slow
 def test_a_site_that_moves_the_support():
     def model(data, lengths):
         low = pyro.sample("low", dist.Uniform(0.1, 5.0))

@@ -96,6 +96,7 @@ def test_the_effective_sample_size_of_a_known_chain():
 @pytest.mark.parametrize(
     "shape", [(1, 50, 1), (1, 15, 300), (1, 50, 600), (4, 50, 600), (2, 200, 3)]
 )
+@pytest.mark.slow
 def test_false_alarms_are_rare_and_a_random_walk_is_caught(shape):
     trials = 100
 

@@ -20,6 +20,7 @@ def evidence(data):
     return dist.MultivariateNormal(0 * data[:, 0], covariance).log_prob(data.T).sum()
 
 
+@pytest.mark.slow
 def test_the_error_covers_the_exact_answer(float64):
     train, *tests = MODEL(None, [640]).split([160, 8, 8, 64, 400])
     exact = [float(evidence(torch.cat([train, test])) - evidence(train)) for test in tests]

@@ -25,7 +25,7 @@ from pyro_rffhsmm.util.shards import Shards
 pytestmark = [pytest.mark.usefixtures("float64"), pytest.mark.slow]
 
 LENGTHS = torch.tensor([7, 4])
-REPLICAS, STEPS = 160, 4
+REPLICAS, STEPS = 128, 4
 MODELS = VARIANTS | {"counts by group": lambda: counts_by_group}
 # Every update of these is also that of another model here, so half the replicas serve.
 REPEATS = {

@@ -98,6 +98,7 @@ def moments(samples):
 
 
 @pytest.mark.parametrize("extra", ["factor", "observation", "scale"])
+@pytest.mark.slow
 def test_terms_that_amount_to_a_known_prior(extra):
     """Each turns N(0, 1) weights into N(0.8, 1/2), which is conjugate when written so."""
 
