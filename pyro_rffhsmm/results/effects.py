@@ -9,6 +9,7 @@ from pyro.poutine.util import site_is_subsample
 from torch import Tensor
 
 from pyro_rffhsmm.distributions import HiddenSemiMarkov
+from pyro_rffhsmm.results.keywords import num_rows
 from pyro_rffhsmm.signals.steps.step import Signal
 from pyro_rffhsmm.sweep.tracing.program import ModelKwargs
 
@@ -47,7 +48,7 @@ def signatures(signal: Signal) -> Tensor:
 def goes_by_position(hsmm: HiddenSemiMarkov, kwargs: ModelKwargs) -> bool:
     """Whether a recording's effects follow from its place in the list, and not from an argument."""
     count = len(hsmm.lengths)
-    given = [v for v in kwargs.values() if isinstance(v, list | tuple) or getattr(v, "shape", None)]
+    given = [value for value in kwargs.values() if num_rows(value)]
     named = any(len(v) == count and len(set(map(str, v))) == count for v in given)
     grouped = hsmm.groups is not None and hsmm.num_groups > 1
     if grouped and (not given or (effects_in_use(hsmm)["groups"].sum() == count and not named)):

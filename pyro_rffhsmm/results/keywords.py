@@ -75,17 +75,25 @@ def snapshot(kwargs: ModelKwargs) -> ModelKwargs:
     return {**kwargs, **copied}
 
 
+def num_rows(value: Any) -> int:
+    """Zero for what is not a list, a table or an array."""
+    return len(value) if isinstance(value, list | tuple) or getattr(value, "ndim", 0) > 0 else 0
+
+
+def rows_of(value: Any, rows: slice) -> Any:
+    return getattr(value, "iloc", value)[rows]
+
+
 def of_one_frame(kwargs: ModelKwargs, lengths: Tensor, frame: int) -> ModelKwargs:
     """What has an entry for each frame or recording, cut down to this frame and its recording."""
     recording = int(torch.searchsorted(lengths.cumsum(0), frame, right=True))
 
     def cut(value: Any) -> Any:
-        sized = isinstance(value, list | tuple) or getattr(value, "ndim", 0) > 0
-        if sized and len(value) == int(lengths.sum()):
-            return getattr(value, "iloc", value)[frame : frame + 1]
-        if not sized or len(value) != len(lengths):
+        if num_rows(value) == int(lengths.sum()):
+            return rows_of(value, slice(frame, frame + 1))
+        if num_rows(value) != len(lengths):
             return value
-        own = getattr(value, "iloc", value)[recording : recording + 1]
+        own = rows_of(value, slice(recording, recording + 1))
         if isinstance(own, list | tuple) and np.ndim(own[0]) == 2:  # each recording's own inputs
             time = frame - int(lengths[:recording].sum())
             return [own[0][time : time + 1]]

@@ -11,7 +11,7 @@ from pyro_rffhsmm.distributions.scoring import LOG_TWO_PI, frame_scorer
 from pyro_rffhsmm.ops.segments import carry_forward
 from pyro_rffhsmm.results.effects import require_informed
 from pyro_rffhsmm.results.fitted import Fitted
-from pyro_rffhsmm.results.keywords import of_one_frame
+from pyro_rffhsmm.results.keywords import num_rows, of_one_frame, rows_of
 from pyro_rffhsmm.signals.steps.step import Signal
 from pyro_rffhsmm.sweep.statistics import gaussian_of
 from pyro_rffhsmm.sweep.tracing.program import ModelKwargs
@@ -26,6 +26,8 @@ class LiveFrames:
         """:param lengths: of the fitted recordings."""
         self.fitted, self.kwargs = fitted, model_kwargs
         self.has_inputs = not fitted.informed.keys() <= {"groups"}
+        self.by_frame = [k for k, v in fitted.kwargs.items() if num_rows(v) == sum(lengths)]
+        self.num_frames = 0
         self.before: Tensor | None = None  # the last frames, with their gaps filled
         if self.has_inputs:
             self.hsmm = fitted.run(fitted.blank(lengths)).hsmm
@@ -36,10 +38,12 @@ class LiveFrames:
     def advance(self, data: Tensor, model_kwargs: ModelKwargs) -> Frames:
         """The next frames, of which there is at least one."""
         if self.has_inputs:
-            self.hsmm = self._execute(data, model_kwargs)
+            now = slice(self.num_frames, self.num_frames + len(data))
+            ahead = {k: rows_of(v, now) for k, v in self.kwargs.items() if k in self.by_frame}
+            self.hsmm = self._execute(data, {**ahead, **model_kwargs})
         elif model_kwargs:
             raise ValueError("This model has no inputs. Pass model_kwargs to result.stream, once.")
-        hsmm = self.hsmm
+        hsmm, self.num_frames = self.hsmm, self.num_frames + len(data)
         columns = [] if hsmm.inputs is None else [hsmm.inputs.to(data.dtype)]
         regression = regression_of(hsmm.emission)
         if regression is not None and regression.num_lags:

@@ -162,8 +162,13 @@ class Result:
         value = torch.cat([preparation.restore(part[None])[0] for part in parts])
         return preparation.expand(value, lengths), preparation.expand(labels.flatten(), lengths)
 
-    def prepare(self, sequences: Sequences | None = None) -> list[Tensor]:
-        """Recordings as :attr:`model` sees them, to fit a variant of it with ``BlockedGibbs``."""
+    def prepare(
+        self, sequences: Sequences | None = None, *, model_kwargs: ModelKwargs | None = None
+    ) -> list[Tensor]:
+        """Recordings as :attr:`model` sees them, to fit a variant of it with ``BlockedGibbs``.
+
+        :param model_kwargs: accepted as by the other methods; they change nothing here.
+        """
         return self.fitted.preparation(self.recordings(sequences)).split()
 
     def stream(self, lag: int | None = None, *, model_kwargs: ModelKwargs | None = None) -> Stream:
@@ -171,7 +176,7 @@ class Result:
 
         :param lag: each segment is reported within this many frames of its end; by default three
             times the longest duration.
-        :param model_kwargs: for this recording. Those with a row for each frame go to ``push``.
+        :param model_kwargs: for this recording. Those with a row for each frame may go to ``push``.
         """
         warn_of(self.fitted.notes_on(None))
         return Stream(self.fitted, self.segmentation.lengths, lag, model_kwargs or {})

@@ -115,9 +115,7 @@ def _hierarchy(member: Member, names: list[str], found: Dependence) -> list[Memb
 def prior_mean_site(name: str, names: list[str], found: Dependence) -> str | None:
     """The site, of these, that alone sets the mean of this one's Normal prior and not its scale."""
     sources = found.means.get(name, frozenset())
-    parent = min(sources, default=None)
-    return (
-        parent
-        if len(sources) == 1 and parent in names and parent not in found.scales[name]
-        else None
-    )
+    if len(sources) != 1:
+        return None
+    (parent,) = sources
+    return parent if parent in names and parent not in found.scales[name] else None

@@ -158,6 +158,8 @@ def test_a_stream_settles_what_predict_gives(study):
         stream.push(new)
     settled = stream.push(new, model_kwargs={"stimulus": kwargs["stimulus"]}).segments
     table = result.predict_segments([new], model_kwargs=kwargs)
+    ahead = result.stream(lag=30, model_kwargs=kwargs)
+    assert ahead.push(new[:50]).segments + ahead.push(new[50:]).segments == settled
     assert len(settled) > 8
     assert settled + stream.close() == list(table.iloc[:, 1:].itertuples(index=False))
 

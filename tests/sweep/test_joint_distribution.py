@@ -26,17 +26,11 @@ pytestmark = [pytest.mark.usefixtures("float64"), pytest.mark.slow]
 
 LENGTHS = torch.tensor([7, 4])
 REPLICAS, STEPS = 128, 4
-MODELS = VARIANTS | {"counts by group": lambda: counts_by_group}
-# Every update of these is also that of another model here, so half the replicas serve.
-REPEATS = {
-    "cauchy prior",
-    "logistic prior",
-    "scale hyperprior",
-    "full noise",
-    "durations",
-    "counts",
-}
-REPEATS |= {"coins", "plain normal", "doubled weights", "counts by group", "changed transition"}
+# Every update of these is also that of another model here. They are in test_convergence.
+REPEATS = {"cauchy prior", "logistic prior", "scale hyperprior", "full noise", "durations"}
+REPEATS |= {"counts", "coins", "plain normal", "doubled weights", "changed transition"}
+MODELS = {name: model for name, model in VARIANTS.items() if name not in REPEATS}
+MODELS["counts by group"] = lambda: counts_by_group
 LEVEL = 1e-3  # for all of a model's statistics together
 
 
@@ -92,7 +86,7 @@ def describe(run, segments, data):
 def largest_shift(name):
     """The largest t statistic, as a multiple of its critical value; and which statistic it is."""
     program = Program(MODELS[name](), torch.ones(11, 2), LENGTHS)
-    replicas = REPLICAS // 2 if name in REPEATS else REPLICAS
+    replicas = REPLICAS // 2 if name == "counts by group" else REPLICAS  # it is slow
     plan = make_plan(program, program.draw_from_prior().latent(), {})
 
     def start(tuning):

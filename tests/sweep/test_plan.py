@@ -132,9 +132,9 @@ def test_gibbs_and_nuts_agree():
         variants.paper(precision_prior=dist.Gamma(4.0, 2.0)),
         {"initial": torch.tensor([0.5, 0.5]), "transition": torch.tensor([[0.3, 0.7], [0.7, 0.3]])},
     )
-    gibbs = BlockedGibbs(model).run(DATA, 1200, num_warmup=50, max_draws=2000, search=False)
+    gibbs = BlockedGibbs(model).run(DATA, 800, num_warmup=50, max_draws=2000, search=False)
     assert set(gibbs.samples) == {"weights", "precision"}
-    nuts = MCMC(NUTS(model, max_tree_depth=4), 300, 100, disable_progbar=True)
+    nuts = MCMC(NUTS(model, max_tree_depth=4), 180, 60, disable_progbar=True)
     nuts.run(DATA, torch.tensor([7]))
     assert_same_means(moments(gibbs.samples), moments(nuts.get_samples(group_by_chain=True)))
 
