@@ -12,7 +12,12 @@ def pictures(notebook):
     return sum("image/png" in output.get("data", {}) for output in outputs)
 
 
-@pytest.mark.parametrize("path", NOTEBOOKS, ids=lambda path: path.stem)
+def case(path):
+    """The first stands for all in the quick tests. The others sample for minutes in all."""
+    return pytest.param(path, id=path.stem, marks=[] if path == NOTEBOOKS[0] else pytest.mark.slow)
+
+
+@pytest.mark.parametrize("path", [case(path) for path in NOTEBOOKS])
 def test_it_runs_without_any_data_and_draws_its_pictures(path, tmp_path, monkeypatch):
     monkeypatch.setenv("PYRO_RFFHSMM_DATA", str(tmp_path))  # empty, so nothing is downloaded
     monkeypatch.delenv("MPLBACKEND")

@@ -6,7 +6,7 @@ from torch.distributions import Categorical, Distribution
 
 from pyro_rffhsmm.distributions.families import base_constraint, unwrap
 from pyro_rffhsmm.distributions.support import impossible_frames, support_has_parameters
-from pyro_rffhsmm.ops.segments import ceil_div
+from pyro_rffhsmm.ops.segments import ceil_div, locate_frame
 from pyro_rffhsmm.util.checks import check_count
 from pyro_rffhsmm.util.notes import abridge
 from pyro_rffhsmm.util.tensors import broadcast_shapes
@@ -142,7 +142,7 @@ def check_finite(value: Tensor, lengths: Tensor) -> None:
     if value.nansum().isfinite() or not value.isinf().any():
         return
     *_, frame, channel = value.isinf().nonzero()[0].tolist()
-    recording, frame = _locate(frame, lengths)
+    recording, frame = locate_frame(frame, lengths)
     raise ValueError(
         f"Recording {recording} is infinite at frame {frame}, channel {channel}. Replace the "
         "value with NaN to treat it as missing."
@@ -155,7 +155,7 @@ def check_support(emission: Distribution, value: Tensor, lengths: Tensor) -> Non
     impossible = impossible_frames(emission, frames)
     if impossible.any():
         index = int(impossible.nonzero()[0])
-        recording, frame = _locate(index % value.size(-2), lengths)
+        recording, frame = locate_frame(index % value.size(-2), lengths)
         shown = abridge([f"{entry:g}" for entry in frames[index].tolist()], 12)
         family, support = type(unwrap(emission)).__name__, base_constraint(emission.support)
         advice = "Recode the data, set such values to NaN, or choose another emission."
@@ -165,9 +165,3 @@ def check_support(emission: Distribution, value: Tensor, lengths: Tensor) -> Non
             f"Recording {recording} has the values ({shown}) at frame {frame}, outside the support "
             f"of its {family} emission ({type(support).__name__.strip('_')}). {advice}"
         )
-
-
-def _locate(frame: int, lengths: Tensor) -> tuple[int, int]:
-    """From an index into the recordings end to end: the recording, and the frame within it."""
-    recording = int(torch.searchsorted(lengths.cumsum(0), frame, right=True))
-    return recording, frame - int(lengths[:recording].sum())

@@ -73,18 +73,23 @@ class ReadableSemiMarkov(TorchDistribution):
         regression = regression_of(self.emission)
         return None if regression is None else regression.inputs
 
-    def frames(self, value: Tensor, labels: Tensor | None) -> Frames:
+    def frames(self, value: Tensor, labels: Tensor | None, before: Tensor | None = None) -> Frames:
         """These recordings, with what belongs to each frame.
 
         A sweep reads that only from here, so it can work on any excerpt or shard of the frames.
+
+        :param before: for the next frames of one live recording, those that came before them.
         """
         self.check_recordings()
         value, regression = value.to(self._float_type(value)), regression_of(self.emission)
+        lengths = self.lengths if before is None else self.lengths.new_tensor([len(value)])
         columns = [] if self.inputs is None else [self.inputs.to(value.dtype)]
         if regression is not None and regression.num_lags:
-            columns.insert(0, lagged(value, self.lengths, regression.num_lags))
+            recent = value if before is None else torch.cat([before, value])
+            earlier = len(recent) - len(value)
+            columns.insert(0, lagged(recent, lengths + earlier, regression.num_lags)[earlier:])
         regressors = torch.cat(columns, 1) if columns else None
-        groups = None if self.groups is None else self.groups.repeat_interleave(self.lengths)
+        groups = None if self.groups is None else self.groups.repeat_interleave(lengths)
         if groups is not None and self.num_groups == 1:
             groups = torch.zeros_like(groups)
         return Frames(value, labels, regressors, groups, self.transition_inputs)

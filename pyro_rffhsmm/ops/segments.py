@@ -11,6 +11,12 @@ def first_frames(lengths: Tensor) -> Tensor:
     return lengths.cumsum(0) - lengths
 
 
+def locate_frame(frame: int, lengths: Tensor) -> tuple[int, int]:
+    """From an index into the recordings end to end: the recording, and the frame within it."""
+    recording = int(torch.searchsorted(lengths.cumsum(0), frame, right=True))
+    return recording, frame - int(lengths[:recording].sum())
+
+
 def ceil_div(size: Tensor, part: Tensor | int) -> Tensor:
     """How many parts it takes to cover ``size``."""
     return (size + part - 1) // part

@@ -8,6 +8,7 @@ import pandas as pd
 import torch
 from torch import Tensor
 
+from pyro_rffhsmm.ops.segments import locate_frame
 from pyro_rffhsmm.sweep.tracing.program import ModelKwargs
 from pyro_rffhsmm.util.notes import abridge
 
@@ -39,9 +40,7 @@ def describe_keywords(kwargs: ModelKwargs) -> dict[str, tuple[str, Any]]:
         elif isinstance(value, pd.DataFrame | pd.Series) and _is_simple_table(value):
             kind = "series" if isinstance(value, pd.Series) else "table"
             described[name] = kind, pd.DataFrame(value).to_dict("list")
-        elif isinstance(value, Tensor):
-            described[name] = "as it is", value.detach().clone()
-        elif _is_plain(value) or (type(value) in (list, tuple) and all(map(_is_plain, value))):
+        elif isinstance(value, Tensor) or _is_plain(value) or _is_plain_list(value):
             described[name] = "as it is", value
         else:
             described[name] = "not saved", None
@@ -86,7 +85,7 @@ def rows_of(value: Any, rows: slice) -> Any:
 
 def of_one_frame(kwargs: ModelKwargs, lengths: Tensor, frame: int) -> ModelKwargs:
     """What has an entry for each frame or recording, cut down to this frame and its recording."""
-    recording = int(torch.searchsorted(lengths.cumsum(0), frame, right=True))
+    recording, time = locate_frame(frame, lengths)
 
     def cut(value: Any) -> Any:
         if num_rows(value) == int(lengths.sum()):
@@ -95,11 +94,14 @@ def of_one_frame(kwargs: ModelKwargs, lengths: Tensor, frame: int) -> ModelKwarg
             return value
         own = rows_of(value, slice(recording, recording + 1))
         if isinstance(own, list | tuple) and np.ndim(own[0]) == 2:  # each recording's own inputs
-            time = frame - int(lengths[:recording].sum())
             return [own[0][time : time + 1]]
         return own
 
     return {name: cut(value) for name, value in kwargs.items()}
+
+
+def _is_plain_list(value: Any) -> bool:
+    return type(value) in (list, tuple) and all(map(_is_plain, value))
 
 
 def _is_plain(value: object) -> bool:

@@ -6,7 +6,6 @@ from torch import Tensor
 from pyro_rffhsmm.distributions import HiddenSemiMarkov
 from pyro_rffhsmm.distributions.frames import Frames
 from pyro_rffhsmm.distributions.gaussian import regression_of
-from pyro_rffhsmm.distributions.lags import lagged
 from pyro_rffhsmm.distributions.scoring import LOG_TWO_PI, frame_scorer
 from pyro_rffhsmm.ops.segments import carry_forward
 from pyro_rffhsmm.results.effects import require_informed
@@ -43,14 +42,12 @@ class LiveFrames:
             self.hsmm = self._execute(data, {**ahead, **model_kwargs})
         elif model_kwargs:
             raise ValueError("This model has no inputs. Pass model_kwargs to result.stream, once.")
-        hsmm, self.num_frames = self.hsmm, self.num_frames + len(data)
-        columns = [] if hsmm.inputs is None else [hsmm.inputs.to(data.dtype)]
-        regression = regression_of(hsmm.emission)
+        before = data[:0] if self.before is None else self.before
+        regression, self.num_frames = regression_of(self.hsmm.emission), self.num_frames + len(data)
         if regression is not None and regression.num_lags:
-            columns.insert(0, self._lags(data, regression.num_lags))
-        groups = None if hsmm.groups is None else hsmm.groups.expand(len(data)) % hsmm.num_groups
-        regressors = torch.cat(columns, 1) if columns else None
-        return Frames(data, None, regressors, groups, hsmm.transition_inputs)
+            recent = Signal.single(torch.cat([before, data]))
+            self.before = carry_forward(*recent)[-regression.num_lags :]
+        return self.hsmm.frames(data, None, before)
 
     def _execute(self, data: Tensor, model_kwargs: ModelKwargs) -> HiddenSemiMarkov:
         run = self.fitted.given({**self.kwargs, **model_kwargs}).execute(Signal.single(data))
@@ -58,12 +55,6 @@ class LiveFrames:
             raise ValueError("A model that transforms its data cannot stream. Transform it first.")
         require_informed(run.hsmm, self.fitted.informed)
         return run.hsmm
-
-    def _lags(self, data: Tensor, count: int) -> Tensor:
-        before = data.new_zeros((count, data.size(1))) if self.before is None else self.before
-        recent = Signal.single(torch.cat([before, data]))
-        self.before = carry_forward(*recent)[-count:]
-        return lagged(*recent, count)[count:]
 
 
 class LiveScores:

@@ -88,10 +88,11 @@ def _simulate_like(run: Execution, members: Segments, duration: int) -> Tensor:
 
 def transition_means(result: Result) -> np.ndarray:
     """The transition matrix at inputs of zero, averaged over the best chain's draws and groups."""
-    fitted, batch = result.fitted, result.segmentation.batch
-    signal = (
-        fitted.blank(result.segmentation.lengths) if batch is None else fitted.preparation(batch)
-    )
+    fitted = result.fitted
+    if fitted.reads_data:
+        signal = fitted.preparation(result.recordings(None))
+    else:
+        signal = fitted.blank(result.segmentation.lengths)
     runs = fitted.draws(signal, [result.best_chain])
     matrices = torch.cat([run.hsmm.log_tables().transition.exp() for _, run in runs])
     if matrices.size(1) > 1:

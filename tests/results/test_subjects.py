@@ -284,3 +284,44 @@ def test_what_cannot_be_combined_is_named(study):
 
     with pytest.raises(ValueError, match="inputs depend on the site 'gain'"):
         BlockedGibbs(learnt_inputs).plan(sequences, model_kwargs=kwargs)
+
+
+def test_adapting_takes_the_users_update(study):
+    new, kwargs = study[1](5)
+    updates = {"slopes": lambda now: torch.full_like(now.value, 0.5)}
+    sites = ["slopes", "transition"]
+    adapted = adapt(study[0], new, sites, model_kwargs=kwargs, updates=updates, num_sweeps=2)
+    assert (adapted.samples["slopes"] == 0.5).all()
+
+
+def test_a_result_keeps_its_own_copy_of_the_arguments(study):
+    sequences, kwargs = study[1](1)
+    result = BlockedGibbs(everything).run(sequences, 2, model_kwargs=kwargs)
+    (before,) = result.probabilities()
+    kwargs["stimulus"].mul_(-5)
+    assert torch.equal(result.probabilities()[0].classes, before.classes)
+
+
+def test_inputs_may_come_from_a_network_that_is_not_learnt(study):
+    net, (sequences, kwargs) = torch.nn.Linear(1, 1), study[1](1)
+
+    def model(data, lengths, subject, stimulus):
+        everything(data, lengths, subject, pyro.module("net", net)(stimulus))
+
+    with pyro.get_param_store().scope():
+        assert "conjugate Normal" in str(BlockedGibbs(model).plan(sequences, model_kwargs=kwargs))
+        learning = BlockedGibbs(model, optim=pyro.optim.Adam({"lr": 0.1}))
+        with pytest.raises(ValueError, match="inputs depend on the site 'net"):
+            learning.plan(sequences, model_kwargs=kwargs)
+
+
+def test_a_mean_that_all_classes_share_is_not_renumbered():
+    def model(data, lengths):  # three features, so that the mean has an axis of the classes' size
+        mean = normal("mean", 1.0, 3, D)
+        weights = pyro.sample("weights", dist.Normal(mean, 3.0).expand([C, 3, D]).to_event(3))
+        return observe(data, lengths, LinearGaussian(FEATURES[:, :3], weights, 100.0))
+
+    result = BlockedGibbs(model, 3).run(simulate(model, [300])[0], 20)
+    assert not any("differently" in note for note in result.notes)
+    weights = result.samples["weights"].mean(1)
+    assert (weights - weights[0]).abs().max() < 0.2 * weights.std()

@@ -66,9 +66,7 @@ class Execution(NamedTuple):
     sites: dict[str, Site]  # all but the deterministic ones and the HiddenSemiMarkov
     deterministic: Values
     params: Values
-    conditioned: (
-        Values  # by the program or a handler around it, which will be gone when it predicts
-    )
+    conditioned: Values  # by the program or a handler, which will be gone when it predicts
     hsmm: HiddenSemiMarkov
     observed: Tensor
     log_jacobian: Tensor | float  # of the map from any unconstrained values
@@ -86,9 +84,7 @@ class Program(NamedTuple):
     data: Tensor
     lengths: Tensor
     kwargs: ModelKwargs = NOTHING
-    fixed: Mapping[str, Tensor] = (
-        NOTHING  # sites and params that keep these values in every execution
-    )
+    fixed: Mapping[str, Tensor] = NOTHING  # sites and params that always have these values
 
     def run(
         self, values: Mapping[str, Tensor] | None, free: Mapping[str, Tensor] | None = None

@@ -51,8 +51,6 @@ def draw_components(prior: Any, value: Tensor) -> Components:
         larger = torch.rand_like(root) * (root + distance) <= root
         variance = root.where(larger, distance.square() / root)
     else:
-        degrees = torch.as_tensor(getattr(prior, "df", 1.0)).to(
-            value
-        )  # Cauchy is Student's t with one
+        degrees = torch.as_tensor(getattr(prior, "df", 1.0)).to(value)  # Cauchy's has one
         variance = 1 / dist.Gamma((degrees + 1) / 2, (degrees + distance.square()) / 2).sample()
     return Components(loc, variance.clamp(min=LEAST_VARIANCE) * scale.square())

@@ -76,9 +76,8 @@ def _regression_information(gaussian: Gaussian, moments: Moments) -> Tensor:
     """About the mean: half the squared residuals that a change would leave in frames of zero."""
     change = gaussian.map(lambda part: part - part.detach())
     change = change._replace(precision=gaussian.precision.detach())
-    kept = torch.arange(moments.total.size(-1), device=moments.total.device) >= gaussian.loc.size(
-        -1
-    )
+    column = torch.arange(moments.total.size(-1), device=moments.total.device)
+    kept = column >= gaussian.loc.size(-1)  # the regressors
     zeros = Moments(moments.seen, moments.total * kept, moments.square * kept * kept[:, None])
     return 0.5 * zeros.weighted_squares(change)
 
