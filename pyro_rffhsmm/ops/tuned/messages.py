@@ -16,6 +16,7 @@ from torch.nn.functional import pad
 # The filter counts in bits: on CPUs exp2 is several times faster than exp, most so on underflow.
 BITS = math.log2(math.e)
 NEGLIGIBLE = -100  # bits below the largest term: lost in any sum, and above the slow subnormals
+RAREST_DURATION = -24  # bits; times a negligible term, a rarer one would be subnormal
 HEADROOM = 32  # bits by which weights are lifted before a matrix product; see _transition_step
 
 
@@ -67,13 +68,35 @@ class Exit(NamedTuple):
 def _sum_bits_(terms: Tensor) -> Tensor:
     """``log2(sum(2 ** terms))`` over the first axis, overwriting ``terms``."""
     top = _max_bits(terms)
-    terms.sub_(top.clamp(min=torch.finfo(terms.dtype).min)).clamp_(min=NEGLIGIBLE).exp2_()
-    # Where all terms are log zero `top` says so.
-    return torch.sum(terms, 0, out=torch.empty_like(top)).log2_().add_(top)
+    return torch.sum(_powers_(terms, top), 0, out=torch.empty_like(top)).log2_().add_(top)
+
+
+def _powers_(terms: Tensor, top: Tensor) -> Tensor:
+    """``2 ** (terms - top)``, in place. Where all terms are log zero, only ``top`` says so."""
+    return terms.sub_(top.clamp(min=torch.finfo(terms.dtype).min)).clamp_(min=NEGLIGIBLE).exp2_()
 
 
 def _max_bits(terms: Tensor) -> Tensor:
     return torch.amax(terms, 0, out=torch.empty_like(terms[0]))  # keeps the layout in memory
+
+
+def _duration_step(lattice: Lattice, best: bool) -> Callable[[Tensor], Tensor]:
+    """Weigh segments (R, H, C, times, N) by their durations and sum those out, overwriting them."""
+    scores, bits = lattice.scores, lattice.log_duration * BITS
+    by_class = scores.stride(2) > scores.stride(0) and bits.size(3) == 1
+    if best or not by_class or bits.min() < RAREST_DURATION:
+        reduce = _max_bits if best else _sum_bits_
+        bits = bits.to(scores.dtype).contiguous()[:, :, :, None]
+        return lambda terms: reduce(terms.add_(bits))
+    # A product with the probabilities weighs and sums in one pass.
+    probs = bits.exp2().to(scores.dtype).flatten(1).T[:, None].contiguous()
+
+    def step(terms: Tensor) -> Tensor:
+        top = _max_bits(terms)
+        rows = _powers_(terms, top).flatten(1, 2).transpose(0, 1).flatten(2)
+        return torch.bmm(probs, rows).view(top.shape).log2_().add_(top)
+
+    return step
 
 
 def _transition_step(
@@ -126,9 +149,9 @@ def filter_lanes(lattice: Lattice, entry: Tensor, best: bool = False) -> Message
     scores, longest = lattice.scores, lattice.max_duration
     num_durations, _, _, num_frames, _ = scores.shape
     stride = longest - num_durations + 1
-    reduce, combine = (_max_bits, torch.maximum) if best else (_sum_bits_, torch.logaddexp2)
+    over_durations = _duration_step(lattice, best)
+    combine = torch.maximum if best else torch.logaddexp2
     transition = _transition_step(lattice.log_transition, scores.dtype, best)
-    duration_bits = (lattice.log_duration * BITS).to(scores.dtype).contiguous()[:, :, :, None]
     closed = torch.where(lattice.interior, 0.0, -math.inf).to(scores.dtype)
     entry = entry * BITS
 
@@ -153,8 +176,7 @@ def filter_lanes(lattice: Lattice, entry: Tensor, best: bool = False) -> Message
 
         alpha = buffer if size == stride else buffer.narrow(3, 0, size)
         before, score = segment_starts.narrow(3, time, size), scores.narrow(3, time - 1, size)
-        torch.add(before, score, alpha=BITS, out=alpha).add_(duration_bits)
-        ending = reduce(alpha)
+        ending = over_durations(torch.add(before, score, alpha=BITS, out=alpha))
         ends.narrow(2, here, size).copy_(ending)
 
         starting = starts.narrow(2, here, size)
