@@ -11,10 +11,10 @@ from unittest.mock import patch
 
 import numpy as np
 from common import SETTINGS, benchmark_set, header, row
+from pyro_rffhsmm.auto.candidates import Candidate
 
 from pyro_rffhsmm import datasets, segment
 from pyro_rffhsmm.auto import job
-from pyro_rffhsmm.auto.candidates import Candidate
 from pyro_rffhsmm.infer.search import schedule
 from pyro_rffhsmm.metrics import normalized_hamming_distance
 

@@ -9,7 +9,10 @@ from pyro_rffhsmm.util.checks import check_count
 Duration = int | float | str | None  # frames, or seconds as in "2.5s"
 LONGEST_RATIO = 4  # to the mean; the duration prior gives a longer segment no real chance
 # In the model's frames. A sweep's cost grows with both, and a template gains little from more.
-LONGEST_MEAN, LONGEST_MAX = 50, 150
+USUAL_MEAN, LONGEST_MAX = 20, 100
+# Where no bound is given. A longer activity is several segments of one class, so nothing is ruled
+# out but what is too short to have a shape.
+SHORTEST_SHARE, USUAL_RATIO = 1 / 6, 2.5
 
 
 class Bounds(NamedTuple):
@@ -24,8 +27,8 @@ class Bounds(NamedTuple):
         return self.longest // block * block >= self.shortest
 
     def least_block(self) -> int:
-        """The fewest frames to average that bring the durations within a sweep's reach."""
-        block = math.ceil(max(self.mean / LONGEST_MEAN, self.longest / LONGEST_MAX))
+        """How many frames to average, to bring the durations to a sweep's usual size."""
+        block = max(round(self.mean / USUAL_MEAN), math.ceil(self.longest / LONGEST_MAX))
         while not self.allow(block):
             block += 1
         return block
@@ -63,9 +66,9 @@ def in_frames(name: str, duration: Duration, fps: float | None) -> float | None:
 
 
 def complete_bounds(shortest: float | None, mean: float, longest: float | None) -> Bounds:
-    """Half and twice the mean, where no bound is given."""
-    shortest = max(1, round(mean / 2)) if shortest is None else shortest
-    longest = math.ceil(2 * mean) if longest is None else longest
+    """With the usual bounds, where none is given."""
+    shortest = max(1, round(mean * SHORTEST_SHARE)) if shortest is None else shortest
+    longest = math.ceil(USUAL_RATIO * mean) if longest is None else longest
     for name, value in (("min_duration", shortest), ("max_duration", longest)):
         check_count(name, int(value) if value == int(value) else value)  # 15.0 counts as whole
     check_durations(int(shortest), mean, int(longest))

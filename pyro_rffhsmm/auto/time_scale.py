@@ -1,57 +1,96 @@
-"""Propose a typical duration, where the user gave none, from the data's autocorrelation."""
+"""Find a typical duration, where the user gave none, by comparing quick fits at several."""
 
-import torch
-from torch import Tensor
+import math
+from collections.abc import Callable
+from typing import NamedTuple
 
-SHORTEST_PROPOSAL = 4  # frames; fewer have no shape
-LONGEST_PROPOSAL = 2000  # frames; this bounds the cost
+from torch.special import entr
+
+from pyro_rffhsmm.auto.fitting import SEARCH, steadied
+from pyro_rffhsmm.auto.job import Job
+from pyro_rffhsmm.ops.segments import Segments
+from pyro_rffhsmm.results.levels import group_means
+
+SHORTEST, LONGEST = 6, 2000  # frames; fewer have no shape, and more would cost too much to try
 LEAST_SEGMENTS = 10  # in all the data: what happens less often is a slow drift, and no motion
-LEAST_IN_RECORDING = 3  # segments in the longest one: longer lags have too few pairs of frames
-EARLIEST_PEAK, LATEST_PEAK = 3, 10  # in quarter swings: a segment has about one swing, or two
-FAINT = 0.08  # autocorrelation below this is taken as none
-FADE_TO_GONE = 1.3  # it is faint a little before it is gone
-NEAR_PEAK = 0.8  # the first peak of this share of the highest is the period; later ones repeat it
+LEAST_IN_RECORDING = 3  # segments in the longest one
+BLOCKS = 12  # in a typical segment of a quick fit
+NUM_CLASSES, NUM_CHAINS, NUM_SEGMENTS = 8, 2, 120
+QUICK = SEARCH._replace(annealing_sweeps=3, rounds=3, shifts=(0.15,))
+PLAUSIBLE = 0.85  # of the best scale's merit
+ANOTHER_SCALE = 3  # times longer or shorter; a nearer one is the same reading
 
 
-def propose_duration(data: Tensor, lengths: Tensor) -> int:
-    """How far the signal's level, or how much it moves, stays correlated with itself.
+class Scale(NamedTuple):
+    """What a quick fit at one typical duration shows."""
 
-    Frames more than a segment apart belong to different motions, so that is where it fades.
+    duration: int
+    gain: float  # nats a value, over one Gaussian for all frames
+    agreement: float  # of its two chains
+    news: float  # nats: how little a segment's class says of the next one's
+    repeats: float  # the share of segments that only go on with the class before
+
+    @property
+    def merit(self) -> float:
+        """Parts of a motion follow each other in order, and pieces of an activity repeat.
+
+        The powers are those that chose best on the benchmark sets; nearby ones do about as well.
+        """
+        wholeness = math.sqrt(self.news) * (1 - self.repeats) ** 0.25
+        return max(self.gain, 0.0) * self.agreement**2 * wholeness
+
+
+def durations_to_try(
+    lengths: list[int], shortest: float | None, longest: float | None
+) -> list[int]:
+    """Each twice the last."""
+    low = math.ceil(shortest or min(SHORTEST, longest or SHORTEST))
+    high = min(LONGEST, sum(lengths) / LEAST_SEGMENTS, max(lengths) / LEAST_IN_RECORDING)
+    high = max(low, min(high, longest or high))
+    return [low * 2**step for step in range(int(math.log2(high / low)) + 1)]
+
+
+def compare_scales(durations: list[int], job_at: Callable[[int, int], Job]) -> list[Scale]:
+    """Best first.
+
+    :param job_at: for a typical duration, and the frames in a block.
     """
-    lags = max(SHORTEST_PROPOSAL, min(LONGEST_PROPOSAL, int(lengths.max()) // LEAST_IN_RECORDING))
-    level, motion = _autocorrelations(data.double(), lengths, lags)
-    fade = max(_leading(level > FAINT), _leading(motion > FAINT))
-    guess = max(FADE_TO_GONE * fade, _swing(level))
-    return max(SHORTEST_PROPOSAL, round(min(guess, lags, len(data) / LEAST_SEGMENTS)))
+    if len(durations) == 1:
+        return [Scale(durations[0], 0.0, 0.0, 0.0, 0.0)]
+    scales = [_try(own, job_at(own, max(1, round(own / BLOCKS)))) for own in durations]
+    return sorted(scales, key=lambda scale: -scale.merit)
 
 
-def _autocorrelations(data: Tensor, lengths: Tensor, lags: int) -> Tensor:
-    """Of the values and of their absolute changes, averaged over channels; (2, lags + 1)."""
-    signals = torch.cat([data, data.diff(dim=0, prepend=data[:1]).abs()], 1)
-    total = signals.new_zeros((lags + 1, signals.size(1)))
-    for part in signals.split(lengths.tolist()):
-        centred, size = (part - part.nanmean(0)).nan_to_num(), len(part) + lags
-        power = torch.fft.rfft(centred, size, 0).abs().square()
-        total += torch.fft.irfft(power, size, 0)[: lags + 1]
-    return (total / total[0]).nan_to_num().unflatten(1, (2, -1)).mean(2).T
+def rival_of(scales: list[Scale]) -> Scale | None:
+    """A quite different duration that does nearly as well as the best."""
+    best, *others = scales
+    for other in others:
+        ratio = max(other.duration / best.duration, best.duration / other.duration)
+        if ratio >= ANOTHER_SCALE and other.merit > PLAUSIBLE * best.merit:
+            return other
+    return None
 
 
-def _swing(correlation: Tensor) -> int:
-    """The length of a gesture that swings out and back; zero if there is no sign of one.
+def _try(duration: int, job: Job) -> Scale:
+    data = job.excerpt(NUM_SEGMENTS)
+    found = job.search_on(data, NUM_CLASSES, QUICK, NUM_CHAINS)
+    if found.result.interrupted:
+        raise KeyboardInterrupt
+    value, subject = data.frames.value.double(), data.frames.groups
+    assert subject is not None
+    seen = ~value.isnan()
+    value = (value - group_means(value, subject, job.num_subjects)[subject]).nan_to_num()
+    covariance = steadied(value.T @ value / seen.sum(0).max())
+    squares = ((value @ covariance.inverse()) * value).sum() / seen.sum()
+    plain = -0.5 * (covariance.logdet() / len(covariance) + squares + math.log(2 * math.pi))
+    gain = found.result.log_likelihood[:, -1].mean() / seen.sum() - plain
+    return Scale(duration, float(gain), 1 - found.disagreement, *_order(found.segments()))
 
-    The correlation crosses zero after a quarter of a swing and turns negative. It peaks again at a
-    whole segment if the gestures have something in common.
-    """
-    quarter = _leading(correlation > 0)
-    later = correlation[quarter : LATEST_PEAK * quarter]
-    if not len(later) or later[:quarter].min() >= -FAINT:
-        return 0
-    rise = int((later >= NEAR_PEAK * later.max()).int().argmax())
-    peak = quarter + rise + int(later[rise : rise + quarter].argmax())
-    repeats = later.max() > FAINT and peak > EARLIEST_PEAK * quarter
-    return peak if repeats else 4 * quarter
 
-
-def _leading(holds: Tensor) -> int:
-    """For how many entries from the start something holds."""
-    return int(holds.cumprod(0).sum())
+def _order(segments: Segments) -> tuple[float, float]:
+    """The entropy of a class given the one before, and the share that repeat it."""
+    pair = segments.label.roll(1) * NUM_CLASSES + segments.label
+    joint = pair[segments.start > 0].bincount(minlength=NUM_CLASSES**2).view(NUM_CLASSES, -1)
+    joint = joint / joint.sum().clamp(min=1)
+    news = entr(joint).sum() - entr(joint.sum(1)).sum()
+    return float(news.clamp(min=0)), float(joint.trace().clamp(max=1))

@@ -32,7 +32,9 @@ BOUNDARY_TOLERANCE = 0.1  # of the mean segment: about how far apart two people 
 def fit(options: Namespace) -> int:
     with _process_group() as shards:
         claim_folder(options.out, options.overwrite)
-        recordings = _read(_share_of(options.files, shards), options, options.known)
+        recordings = _read(
+            _share_of(options.files, shards), options, options.known, options.subject
+        )
         settings = {
             "num_classes": options.classes,
             "min_duration": options.min_duration,
@@ -40,6 +42,7 @@ def fit(options: Namespace) -> int:
             "max_duration": options.max_duration,
             "downsample": options.downsample,
             "labels": recordings.known,
+            "subjects": recordings.subjects,
             "num_chains": options.chains,
             "num_sweeps": options.sweeps,
         }
@@ -144,12 +147,15 @@ def _share_of(paths: list[Path], shards: Shards) -> list[Path]:
     return list(np.array_split(np.array(files), shards.size)[shards.rank])
 
 
-def _read(files: list[Path], options: Namespace, known: str | None = None) -> Recordings:
+def _read(
+    files: list[Path], options: Namespace, known: str | None = None, subject: str | None = None
+) -> Recordings:
     recordings = read(
         files,
         ignore=options.ignore,
         truth=options.truth,
         known=known,
+        subject=subject,
         time=options.time,
         recording=options.recording,
         fps=options.fps,

@@ -36,9 +36,9 @@ def _add_model(command: ArgumentParser) -> None:
     )
     add = group.add_argument
     add("--classes", type=int, metavar="N", help="the number of motions (default: inferred)")
-    add("--min-duration", metavar="D", help="the shortest segment (default: half the mean)")
-    add("--mean-duration", metavar="D", help="a typical segment (default: proposed from the data)")
-    add("--max-duration", metavar="D", help="the longest segment (default: twice the mean)")
+    add("--min-duration", metavar="D", help="the shortest segment (default: none)")
+    add("--mean-duration", metavar="D", help="a typical segment (default: found by comparing fits)")
+    add("--max-duration", metavar="D", help="the longest segment (default: none)")
     add(
         "--downsample",
         type=int,
@@ -46,6 +46,7 @@ def _add_model(command: ArgumentParser) -> None:
         help="average blocks of N frames (default: by duration)",
     )
     add("--known", metavar="COLUMN", help="labels of some frames, which constrain and name classes")
+    add("--subject", metavar="COLUMN", help="names the performer (default: one for each recording)")
     add("--chains", type=int, default=6, metavar="N", help="independent attempts (default: 6)")
     add("--sweeps", type=int, default=12, metavar="N", help="sweeps after the search (default: 12)")
 

@@ -24,6 +24,7 @@ def read(
     ignore: str | int | Sequence[str | int] = (),
     truth: str | None = None,
     known: str | None = None,
+    subject: str | None = None,
     time: str | None = None,
     recording: str | None = None,
     fps: float | None = None,
@@ -38,6 +39,7 @@ def read(
     :param ignore: columns to leave out.
     :param truth: a column of labels, kept as ``.truth`` for scoring and never fitted.
     :param known: a column of labels for some frames, kept as ``.known`` to pass as ``labels``.
+    :param subject: a column that names each recording's performer, kept as ``.subjects``.
     :param time: the column of times, if its name does not show it.
     :param recording: in one long table, the column that names each row's recording.
     :param fps: frames a second, in place of a time column.
@@ -52,6 +54,7 @@ def read(
         ignore=(ignore,) if isinstance(ignore, str | int) else tuple(ignore),
         truth=truth,
         known=known,
+        subject=subject,
         time=time,
         recording=recording,
         encoding=encoding,
@@ -76,6 +79,7 @@ def read(
         truth=[own.truth for own in found if own.truth is not None] or None,
         notes=notes,
         known=[own.known for own in found if own.known is not None] or None,
+        subjects=[own.subject for own in found if own.subject is not None] or None,
     )
 
 

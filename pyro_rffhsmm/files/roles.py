@@ -24,6 +24,7 @@ class FileRecording(NamedTuple):
 
     name: str | None  # within its file
     signals: pd.DataFrame
+    subject: str | None
     times: np.ndarray | None
     truth: np.ndarray | None
     known: np.ndarray | None
@@ -43,6 +44,8 @@ class Assigner:
         one_for_both = truth is not None and name_key(options.known) == name_key(options.truth)
         known = truth if one_for_both else self._take(options.known)
         clock, owner = self._take(options.time), self._take(options.recording)
+        same = owner is not None and name_key(options.subject) == name_key(options.recording)
+        performer = owner if same else self._take(options.subject)
         ignored = {name_key(name) for name in options.ignore}
         self.left = [column for column in self.left if name_key(column.name) not in ignored]
         if owner is None:
@@ -56,6 +59,7 @@ class Assigner:
             FileRecording(
                 name,
                 signals.iloc[rows].reset_index(drop=True),
+                None if performer is None else self._subject(performer, rows),
                 *(None if values is None else values[rows] for values in by_row),
             )
             for name, rows in groups.items()
@@ -91,6 +95,20 @@ class Assigner:
             if first != cell:
                 self.notes.append(f"Warning: {first!r} and {cell!r} count as different labels.")
         return np.array([None if c.lower() in ("", "nan") else c for c in cells], dtype=object)
+
+    def _subject(self, column: Column, rows: np.ndarray) -> str:
+        """The one name in a recording's rows. It need not be repeated in each."""
+        names = pd.Series([column.word(row) for row in rows], index=rows)
+        names = names[~names.isin(["", "nan"])].drop_duplicates()
+        if names.empty:
+            raise self._error(rows[0], f"column {column.name!r} names no subject. Fill it in.")
+        if len(names) > 1:
+            raise self._error(
+                names.index[1],
+                f"the subject changes from {names.iloc[0]!r} to {names.iloc[1]!r}. Give each their "
+                "own recording, as with --recording.",
+            )
+        return names.iloc[0]
 
     def _groups(self, owner: Column | None) -> dict[str | None, np.ndarray]:
         """The rows of each recording, by its name."""

@@ -17,6 +17,7 @@ class ReadOptions:
     ignore: tuple[str | int, ...]
     truth: str | None
     known: str | None
+    subject: str | None
     time: str | None
     recording: str | None
     encoding: str | None
@@ -25,7 +26,7 @@ class ReadOptions:
 
     def holds_names(self, column: str) -> bool:
         """Whether a column's cells are names, to be kept as written even if they are numbers."""
-        given = (self.truth, self.known, self.recording)
+        given = (self.truth, self.known, self.subject, self.recording)
         keys = {name_key(name) for name in given if name is not None}
         return name_key(column) in keys | RECORDING_NAMES
 

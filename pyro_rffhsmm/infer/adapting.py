@@ -79,6 +79,9 @@ def adapt(
             history = history.after(sampler.sweep(history.state, tune), keep=not tune)
         adapted = summarise(sampler, history, num_sweeps // 2, batch, result.class_names)
     adapted.fitted.preparation, adapted.fitted.informed = fitted.preparation, informed
+    adapted.fitted.merging, adapted.class_names = fitted.merging, list(result.class_names)
+    adapted.segmentation.segments = fitted.merging.segments(adapted.segmentation.segments)
+    adapted.background = result.background
     warn_of(adapted.notes)
     return adapted
 

@@ -3,6 +3,7 @@
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
 from dataclasses import KW_ONLY, dataclass
+from typing import Any
 
 import pyro
 import pyro.distributions as dist
@@ -45,13 +46,17 @@ class TemplateModel(ABC):
     def __call__(
         self, data: Tensor | None = None, lengths: Tensor | Sequence[int] | None = None
     ) -> Tensor:
-        ones, lengths = _describe_data(data, lengths, self.num_channels)
-        initial, transition = self.transitions(ones)
+        ones, lengths = describe_data(data, lengths, self.num_channels)
+        parts = *self.transitions(ones), self.durations(ones), self.emissions(ones)
+        return self.observe(data, lengths, *parts)
+
+    def observe(
+        self, data: Tensor | None, lengths: Tensor | Sequence[int], *parts: Any, **options: Any
+    ) -> Tensor:
+        """The observed site, from the four parts of a ``HiddenSemiMarkov``. Not for users."""
         hsmm = HiddenSemiMarkov(
-            initial,
-            transition,
-            self.durations(ones),
-            self.emissions(ones),
+            *parts,
+            **options,
             min_duration=self.min_duration,
             max_duration=self.max_duration,
             lengths=lengths,
@@ -73,7 +78,7 @@ class TemplateModel(ABC):
         """The distribution of a frame, for each class and position."""
 
 
-def _describe_data(
+def describe_data(
     data: Tensor | None, lengths: Tensor | Sequence[int] | None, num_channels: int
 ) -> tuple[Tensor, Tensor | Sequence[int]]:
     """A frame of ones with the data's channels, dtype and device; and the lengths."""

@@ -1,4 +1,4 @@
-"""The model that :func:`pyro_rffhsmm.segment` fits."""
+"""Templates that stretch, with correlated noise."""
 
 import math
 from collections.abc import Callable
@@ -59,18 +59,26 @@ class MotionModel(TemplateModel):
         return dist.LogNormal(ones[0] * math.log(self.mean_duration), spread)
 
     def emissions(self, ones: Tensor) -> Distribution:
-        assert self.features is not None
-        classes, channels = self.num_classes, len(ones)
-        size = self.num_positions if self.stretch else self.max_duration
-        phase = (torch.arange(size).to(ones) + 0.5) / (size if self.stretch else self.mean_duration)
-        features = torch.cat([ones.new_ones(size, 1), self.features(phase)], -1)
+        classes, channels, features = self.num_classes, len(ones), self.basis(ones)
         prior = dist.Normal(ones[0] * 0, self.template_scale)
         weights = sample_site("weights", prior, classes, features.size(-1), channels)
-        frames = ones[0] * self.noise_frames  # under either prior the mean noise variance is one
-        if not self.full_covariance:
-            gamma = dist.Gamma(1 + frames / 2, frames / 2)
+        frames, scatter = ones[0] * self.noise_frames, self.noise_scatter(ones)
+        if not self.full_covariance:  # under either prior the mean noise is scatter / frames
+            gamma = dist.Gamma(1 + frames / 2, scatter / 2)
             precision = sample_site("precision", gamma, classes, channels)
             return LinearGaussian(features, weights, precision)
-        wishart = dist.Wishart(frames + channels + 1, scale_tril=(ones * frames).rsqrt().diag())
+        root = torch.linalg.cholesky(torch.linalg.inv(scatter.double())).to(ones)
+        wishart = dist.Wishart(frames + channels + 1, scale_tril=root)
         precision = sample_site("precision", wishart, classes, channels, channels)
         return LinearGaussian(features, weights, precision_matrix=precision)
+
+    def basis(self, like: Tensor) -> Tensor:
+        """A constant and the features, at each position; (G, M). Not for users."""
+        assert self.features is not None
+        size = self.num_positions if self.stretch else self.max_duration
+        phase = (torch.arange(size).to(like) + 0.5) / (size if self.stretch else self.mean_duration)
+        return torch.cat([like.new_ones(size, 1), self.features(phase)], -1)
+
+    def noise_scatter(self, ones: Tensor) -> Tensor:
+        """The noise prior's sum of squares; (D, D), or (D,). Not for users."""
+        return self.noise_frames * (ones.diag() if self.full_covariance else ones)

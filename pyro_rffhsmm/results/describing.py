@@ -9,10 +9,12 @@ from torch.distributions import Distribution
 
 from pyro_rffhsmm.distributions.families import is_family, unwrap
 from pyro_rffhsmm.models import RFFHSMM, ExactFeatures, MotionModel, RandomFourierFeatures
+from pyro_rffhsmm.models.performed import PerformedMotions
 from pyro_rffhsmm.sweep.tracing.program import Model
 
 _CLASSES = {
-    cls.__name__: cls for cls in (RFFHSMM, MotionModel, RandomFourierFeatures, ExactFeatures)
+    cls.__name__: cls
+    for cls in (RFFHSMM, MotionModel, PerformedMotions, RandomFourierFeatures, ExactFeatures)
 }
 _PRIORS = {
     "Cauchy": ("loc", "scale"),

@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator, Sequence
 from contextlib import nullcontext
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import partial
 
 import torch
@@ -11,11 +11,14 @@ from torch import Tensor
 from pyro_rffhsmm.distributions.arguments import check_lengths, check_support
 from pyro_rffhsmm.distributions.readable import bind
 from pyro_rffhsmm.distributions.support import support_has_parameters
+from pyro_rffhsmm.models.performed import PerformedMotions
 from pyro_rffhsmm.ops import posterior
 from pyro_rffhsmm.ops.posterior import Marginals
 from pyro_rffhsmm.ops.semi_markov import SemiMarkov
 from pyro_rffhsmm.results.effects import BY_POSITION, SameShapes, require_informed, signatures
 from pyro_rffhsmm.results.keywords import for_new_recordings, unsaved
+from pyro_rffhsmm.results.levels import Levels
+from pyro_rffhsmm.results.merging import Merging
 from pyro_rffhsmm.results.observation import observation_jacobian, require_selection
 from pyro_rffhsmm.results.segmentation import Segmentation
 from pyro_rffhsmm.signals.batch import Batch
@@ -42,6 +45,16 @@ class Fitted:
     kwargs: ModelKwargs  # the model's further arguments
     informed: dict[str, Tensor]  # `effects_in_use` in the fitted recordings
     by_position: Tensor | None  # their `signatures`, if the model `goes_by_position`
+    levels: Levels | None = None
+    merging: Merging = field(default_factory=Merging)
+
+    def prepare(self, batch: Batch) -> Signal:
+        """The recordings as the model sees them; for ``segment``'s, without their own offsets."""
+        signal = self.preparation(batch)
+        if self.levels is None or self.kwargs.get("subjects") is not None:
+            return signal
+        assert isinstance(self.model, PerformedMotions)
+        return self.levels.remove(signal, self.model, self.run)
 
     def given(self, model_kwargs: ModelKwargs | None) -> "Fitted":
         """This fit, for new recordings with these further arguments."""
@@ -127,15 +140,17 @@ class Fitted:
     @torch.no_grad()
     def decode(self, batch: Batch, known: Tensor | None = None) -> Segmentation:
         """The most probable segmentation at the best chain's last draw."""
-        run = self.run(self.preparation(batch))
+        run = self.run(self.prepare(batch))
         require_informed(run.hsmm, self.informed)
         (segments,), _ = posterior.decode(_bind_observed(run, known), best=True)
-        return Segmentation.of(batch, segments, known)
+        return Segmentation.of(batch, self.merging.segments(segments), known)
 
     @torch.no_grad()
     def log_likelihoods(self, batch: Batch, num_draws: int) -> Tensor:
         """Of each recording in its own units, at so many draws; (draws, recordings)."""
-        signal = self.preparation(batch)
+        signal = self.prepare(batch)
+        if derived := sum(step.num_derived for step in self.preparation.steps):
+            signal.data[:, -derived:] = torch.nan  # the density is that of the recorded channels
         runs = self.draws(signal, num_draws=num_draws)
         terms = torch.cat([posterior.log_likelihood(_bind_observed(run)) for _, run in runs])
         by_frame = observation_jacobian(partial(self._observed, signal.lengths), signal.data)
@@ -154,14 +169,14 @@ class Fitted:
     def marginals(self, batch: Batch, known: Tensor | None = None) -> Marginals:
         """Of the model's frames, averaged over draws."""
         classes = boundaries = torch.zeros(())
-        for chain, run in self.draws(self.preparation(batch)):
+        for chain, run in self.draws(self.prepare(batch)):
             require_informed(run.hsmm, self.informed)
             found = posterior.marginals(_bind_observed(run, known))
             classes = classes + found.classes[0][:, self.numbers[chain].argsort()]
             boundaries = boundaries + found.boundaries[0]
         count, dtype = classes.sum(1), self.preparation.dtype
         classes, boundaries = classes / count[:, None], (boundaries / count).clamp(max=1)
-        return Marginals(classes.to(dtype), boundaries.to(dtype))
+        return Marginals(self.merging.sums(classes).to(dtype), boundaries.to(dtype))
 
 
 def _bind_observed(run: Execution, known: Tensor | None = None) -> SemiMarkov:

@@ -15,6 +15,7 @@ def _from_format_1(content: Content) -> Content:
         "may_rest": content["latent"],
     }
     new = {"record": record, "model_kwargs": {}, "informed": {}, "by_position": None}
+    new |= {"background": None, "levels": None, "merged_into": None}
     return content | new | {"preparation": _as_steps(content["preparation"])}
 
 

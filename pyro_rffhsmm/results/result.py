@@ -37,6 +37,7 @@ class Result:
     :ivar class_names: a name for each class: its known label, or else its number.
     :ivar notes: what was decided on the user's behalf, and any warnings.
     :ivar interrupted: whether Ctrl-C ended the run early.
+    :ivar background: the class of idle time and one-off movement, if ``segment`` found one.
     """
 
     samples: Values
@@ -45,6 +46,7 @@ class Result:
     class_names: list[str]
     notes: list[str]
     interrupted: bool = False
+    background: int | None = None
     # These three, and the methods at the end, are for the rest of the package and not for users.
     record: SamplingRecord
     fitted: Fitted
@@ -160,7 +162,8 @@ class Result:
             value, labels = hsmm.sample_with_labels()
         parts = value.reshape(hsmm.event_shape).split(preparation.blocks(lengths))
         value = torch.cat([preparation.restore(part[None])[0] for part in parts])
-        return preparation.expand(value, lengths), preparation.expand(labels.flatten(), lengths)
+        labels = fitted.merging.labels(labels.flatten())
+        return preparation.expand(value, lengths), preparation.expand(labels, lengths)
 
     def prepare(
         self, sequences: Sequences | None = None, *, model_kwargs: ModelKwargs | None = None
@@ -169,7 +172,7 @@ class Result:
 
         :param model_kwargs: accepted as by the other methods; they change nothing here.
         """
-        return self.fitted.preparation(self.recordings(sequences)).split()
+        return self.fitted.prepare(self.recordings(sequences)).split()
 
     def stream(self, lag: int | None = None, *, model_kwargs: ModelKwargs | None = None) -> Stream:
         """A filter for one live recording.

@@ -14,6 +14,8 @@ from pyro_rffhsmm.results.describing import describe_model, rebuild
 from pyro_rffhsmm.results.diagnostics import SamplingRecord
 from pyro_rffhsmm.results.fitted import Fitted
 from pyro_rffhsmm.results.keywords import describe_keywords, rebuild_keywords, unsaved
+from pyro_rffhsmm.results.levels import Levels
+from pyro_rffhsmm.results.merging import Merging
 from pyro_rffhsmm.results.migrations import FORMAT_VERSION, migrate
 from pyro_rffhsmm.results.segmentation import Segmentation
 from pyro_rffhsmm.signals.preparation import Preparation
@@ -28,6 +30,7 @@ _AS_THEY_ARE = (
     "class_names",
     "notes",
     "interrupted",
+    "background",
 )
 PROBE_TOLERANCE = 1e-3  # float32 differs by less between machines, and another model by far more
 
@@ -59,6 +62,8 @@ def write_result(path: FilePath, fields: Mapping[str, Any]) -> None:
         "model_kwargs": kwargs,
         "informed": fitted.informed,
         "by_position": fitted.by_position,
+        "levels": fitted.levels and fitted.levels._asdict(),
+        "merged_into": fitted.merging.into,
         "probe": _probe(fitted, segmentation.lengths) if can_probe else None,
     }
     write_archive(path, "model", FORMAT_VERSION, _without_numpy(content))
@@ -79,6 +84,8 @@ def read_result(path: FilePath, model: Model | None) -> dict[str, Any]:
             kwargs=rebuild_keywords(content["model_kwargs"]),
             informed=content["informed"],
             by_position=content["by_position"],
+            levels=content["levels"] and Levels(**content["levels"]),
+            merging=Merging(content["merged_into"]),
         )
         times, probe = content["times"], content["probe"]
         segmentation = Segmentation(

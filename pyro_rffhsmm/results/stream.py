@@ -50,6 +50,7 @@ class Stream:
         self.lag = DEFAULT_LAG * hsmm.max_duration * block if lag is None else lag
         check_count("lag", self.lag, 2 * block)
         self._latest = hsmm.log_tables().initial[0, 0].exp()  # the class probabilities
+        self._merging = fitted.merging
         self._num_frames = 0  # that were pushed
         self._closed = False
 
@@ -81,7 +82,7 @@ class Stream:
             raise ValueError("This stream is closed. Start another with result.stream().")
         table, dtype = self._as_table(frames), self._preparation.dtype
         if not len(table):
-            return Pushed(self._latest.new_zeros((0, len(self._latest)), dtype=dtype), [])
+            return Pushed(self._merging.sums(self._latest)[None][:0].to(dtype), [])
         value = self._preparation.check([table]).joined().data
         rows, segments = self._advance(self._live.advance(value), model_kwargs or {})
         rows.insert(0, self._latest)
@@ -89,7 +90,7 @@ class Stream:
         waiting = self._num_frames % block
         index = torch.arange(waiting + 1, waiting + len(value) + 1, device=value.device) // block
         self._latest, self._num_frames = rows[-1], self._num_frames + len(value)
-        return Pushed(torch.stack(rows)[index].to(dtype), segments)
+        return Pushed(self._merging.sums(torch.stack(rows))[index].to(dtype), segments)
 
     @torch.no_grad()
     def close(self) -> list[Settled]:
@@ -161,10 +162,10 @@ class Stream:
         elif model.censored == "none":
             model = model._replace(censored="end")
         (best,), _ = decode(model, best=True)
-        found = torch.stack([*best.visible(lengths), best.label], 1).tolist()
+        found = torch.stack([*best.visible(lengths), self._merging.labels(best.label)], 1).tolist()
         done = [segment for segment in found if limit is None or segment[1] <= limit]
         first, block = self._num_settled, self._preparation.block
         if done:
-            _, stop, self._last_class = done[-1]
+            stop, self._last_class = done[-1][1], int(best.label[len(done) - 1])
             self._pending, self._num_settled = [pending.select(slice(stop, None))], first + stop
         return [((first + start) * block, (first + stop) * block, c) for start, stop, c in done]

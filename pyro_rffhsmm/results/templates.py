@@ -97,4 +97,5 @@ def transition_means(result: Result) -> np.ndarray:
     matrices = torch.cat([run.hsmm.log_tables().transition.exp() for _, run in runs])
     if matrices.size(1) > 1:
         matrices = matrices[:, fitted.informed["groups"]]
-    return matrices.mean((0, 1)).cpu().numpy()
+    rows = fitted.merging.sums(fitted.merging.sums(matrices.mean((0, 1))).T).T
+    return (rows / rows.sum(1, keepdim=True)).cpu().numpy()

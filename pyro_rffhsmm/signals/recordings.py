@@ -18,6 +18,7 @@ class Recordings(Sequence[pd.DataFrame]):
     :ivar truth: for each recording, a label a frame, for scoring only; or None.
     :ivar notes: what the reader decided on the user's behalf.
     :ivar known: for each recording, a label or None a frame, to pass as ``labels``; or None.
+    :ivar subjects: for each recording, its performer, to pass as ``subjects``; or None.
     """
 
     signals: list[pd.DataFrame]
@@ -27,6 +28,7 @@ class Recordings(Sequence[pd.DataFrame]):
     truth: list[np.ndarray] | None = None
     notes: list[str] = field(default_factory=list)
     known: list[np.ndarray] | None = None
+    subjects: list[str] | None = None
 
     def __len__(self) -> int:
         return len(self.signals)

@@ -1,5 +1,6 @@
 """One sweep of the blocked Gibbs sampler, as a step from one explicit state to the next."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -37,6 +38,8 @@ class Sampler:
     frames: Frames
     lengths: Tensor
     shards: Shards
+    # Says which segments' frames the updates see. Only the search leaves any out.
+    counts: Callable[[Segments], Tensor] | None = None
 
     def start_from(self, chains: list[Chain]) -> State:
         """A state with these parameters and an exact draw of the segmentation."""
@@ -58,7 +61,10 @@ class Sampler:
 
     def collect(self, run: Execution, segments: Segments) -> Statistics:
         """Of this rank's recordings."""
-        return collect(run.hsmm, self.frames, self.lengths, segments, self.plan.needs_frames)
+        counted = None if self.counts is None else self.counts(segments)
+        return collect(
+            run.hsmm, self.frames, self.lengths, segments, self.plan.needs_frames, counted
+        )
 
     def statistics(self, state: State) -> list[Statistics]:
         """Of each chain's segmentation, over all ranks."""

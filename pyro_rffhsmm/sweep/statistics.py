@@ -72,10 +72,18 @@ def collect(
     lengths: Tensor,
     segments: Segments,
     keep_frames: bool = False,
+    counted: Tensor | None = None,
 ) -> Statistics:
-    """:param keep_frames: keep the frames, and not their sums, even if the emission is Gaussian."""
+    """Of one segmentation.
+
+    :param keep_frames: keep the frames, and not their sums, even if the emission is Gaussian.
+    :param counted: for each segment, whether its frames are taken; by default all.
+    """
     counts = count_segments(hsmm, frames, lengths, segments)
     slot, gaussian = hsmm.slots(segments, frames, lengths), gaussian_of(hsmm)
+    if counted is not None:
+        index = counted[segments.frames(lengths)[0]].nonzero()[:, 0]
+        frames, slot = frames.select(index), slot[index]
     if gaussian is None or (keep_frames and gaussian.slopes is None):
         return counts._replace(frames=deal_to_slots(frames.value, slot, hsmm.slot_shape))
     seen, total, square = add_up(gaussian, frames.precise_enough(gaussian), slot)

@@ -27,7 +27,7 @@ def fitted(tmp_path_factory):
             (table.index % 11 == 5) & (truth == truth[0]) & (name == NAMES[0]), "=<u>", ""
         )
         table = table.set_axis(COLUMNS, axis=1).assign(
-            time=5 + table.index / 10, action=truth, hint=hint
+            time=5 + table.index / 10, action=truth, hint=hint, who=name[:2]
         )
         table.to_csv(folder / name, index=False)
     files = [folder / name for name in NAMES]
@@ -40,6 +40,8 @@ def fitted(tmp_path_factory):
             "action",
             "--known",
             "hint",
+            "--subject",
+            "who",
             "--segm",
             "--out",
             folder / "out",
@@ -107,6 +109,7 @@ def test_predict_and_overwriting(fitted, tmp_path, capsys):
         ("fit FILE --ignore nothing", "No file has a column 'nothing'"),
         ("fit FILE --min-duration 9 --max-duration 3", "above max_duration"),
         ("fit FILE --mean-duration long", "positive number"),
+        ("fit FILE --subject action", "the subject changes from"),
         ("fit FILE --classes -2", "num_classes"),
         ("fit FILE --classes 9000000", "GB. Lower num_classes"),
         ("fit FILE --seed -2", "seed"),

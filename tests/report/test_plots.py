@@ -4,17 +4,14 @@ from matplotlib.colors import to_rgb
 from matplotlib.figure import Figure
 
 from pyro_rffhsmm import datasets, plots, segment
-from pyro_rffhsmm.auto import job
 from pyro_rffhsmm.results.templates import class_template
 
 DATA = [table * 50 + 1000 for table in datasets.gestures(3, 10, num_classes=3)]
 
 
-@pytest.fixture(scope="module", params=job.CANDIDATES, ids=["shapes", "rhythms"])
-def result(request):
-    with pytest.MonkeyPatch.context() as patch:
-        patch.setattr(job, "CANDIDATES", [request.param])
-        return segment(DATA, 3, mean_duration=20, num_chains=1, num_sweeps=2)
+@pytest.fixture(scope="module")
+def result():
+    return segment(DATA, 3, mean_duration=20, num_chains=1, num_sweeps=2)
 
 
 def test_bands_show_the_labels_and_truth_takes_their_colours(result):

@@ -6,7 +6,6 @@ import pytest
 import torch
 
 from pyro_rffhsmm import RFFHSMM, BlockedGibbs, datasets, segment
-from pyro_rffhsmm.auto import job
 
 DATA = datasets.gestures(3, 8, num_classes=3)
 NEW = DATA[0].to_numpy() + np.random.default_rng(0).normal(size=DATA[0].shape) * 0.6
@@ -23,10 +22,10 @@ def test_streaming_equals_the_batch_filter(stretch, censored):
     torch.testing.assert_close(result.stream().push(NEW).probabilities, expected)
 
 
-@pytest.mark.parametrize("candidate", job.CANDIDATES, ids=["shapes", "rhythms"])
-def test_chunks_lag_and_memory(candidate, monkeypatch):
-    monkeypatch.setattr(job, "CANDIDATES", [candidate])
-    result = segment(DATA, 3, 14, 20, 30, downsample=2, num_chains=1, num_sweeps=2)
+def test_chunks_lag_and_memory():
+    result = segment(
+        DATA, 3, 14, 20, 30, subjects=[0] * 3, downsample=2, num_chains=1, num_sweeps=2
+    )
     stream, rows, segments = result.stream(lag=40), [], []
     for time, frame in enumerate(NEW, 1):
         step = stream.push(frame)

@@ -9,11 +9,16 @@ from pyro_rffhsmm.signals.preparation import LivePreparation, Preparation
 from pyro_rffhsmm.signals.steps import STEPS
 from pyro_rffhsmm.signals.steps.blocks import AverageBlocks
 from pyro_rffhsmm.signals.steps.innovations import Innovations
+from pyro_rffhsmm.signals.steps.movement import AverageWithMovement
 from pyro_rffhsmm.signals.steps.scaling import Standardise
 from pyro_rffhsmm.signals.steps.step import Signal
 from pyro_rffhsmm.util.shards import Shards
 
 ALONE = Shards(False)
+COMBINED = [
+    ["average blocks", "standardise", "innovations"],
+    ["standardise", "average with movement"],
+]
 
 
 def recordings():
@@ -25,7 +30,10 @@ def fit(names, batch):
     fitters = {
         "average blocks": lambda signal: AverageBlocks(3),
         "standardise": lambda signal: Standardise.fit(signal, ALONE),
-        "innovations": lambda signal: Innovations.fit(signal, True, ALONE),
+        "innovations": lambda signal: Innovations(
+            torch.randn(2 * signal.data.shape[1:]).double() / 4, 1 + signal.data.std(0).nan_to_num()
+        ),
+        "average with movement": lambda signal: AverageWithMovement.fit(signal, 2, ALONE),
     }
     preparation = Preparation.of(batch)
     for name in names:
@@ -33,7 +41,7 @@ def fit(names, batch):
     return preparation
 
 
-@pytest.fixture(params=[[], *([name] for name in STEPS), list(STEPS)], ids="+".join)
+@pytest.fixture(params=[[], *([name] for name in STEPS), *COMBINED], ids="+".join)
 def names(request):
     return request.param
 
@@ -74,3 +82,13 @@ def test_the_jacobian_is_that_of_the_map():
     matrix = torch.autograd.functional.jacobian(prepare, rest).view(15, 15)
     longer, shorter = preparation.log_jacobian(as_batch([parts[1][:6], first]))
     assert float(longer - shorter) == pytest.approx(np.linalg.slogdet(matrix)[1])
+
+
+def test_averaging_keeps_how_much_the_signal_moved():
+    still, shaking = torch.zeros(12, 2), torch.tensor([1.0, -1.0]).repeat(6)[:, None].expand(-1, 2)
+    signal = Signal.single(torch.cat([still, shaking]).double())
+    step = AverageWithMovement.fit(signal, 4, ALONE)
+    means, movement = step.apply(signal).data.tensor_split([2], 1)
+    assert not means.any() and movement[:3].max() < movement[3:].min() - 1
+    expected = -6 * step.scale[:2].log().sum()  # each block's two means
+    assert float(step.log_jacobian(signal).sum()) == pytest.approx(float(expected))

@@ -20,10 +20,20 @@ def gather_excerpt(
     frames: Frames, lengths: Tensor, shards: Shards, num_classes: int, longest: int
 ) -> tuple[Frames, Tensor]:
     """The same frames and lengths on every rank, with an equal share from each."""
-    size = max(LEAST_DURATIONS, DURATIONS_PER_CLASS * num_classes) * longest // shards.size
+    size = max(LEAST_DURATIONS, DURATIONS_PER_CLASS * num_classes) * longest
+    return gather_pieces(frames, lengths, shards, size, PIECE_LENGTH * longest)
+
+
+def gather_pieces(
+    frames: Frames, lengths: Tensor, shards: Shards, size: int, piece: int, every_kind: bool = True
+) -> tuple[Frames, Tensor]:
+    """The same, of about ``size`` frames in pieces of at least ``piece``.
+
+    :param every_kind: whether to go past that size, so that every group and input has a piece.
+    """
     if frames.labels is None:  # another rank may have some
         frames = replace(frames, labels=lengths.new_full((len(frames.value),), -1))
-    index, sizes = _choose_frames(frames, lengths, max(size, 1), PIECE_LENGTH * longest)
+    index, sizes = _choose_frames(frames, lengths, max(size // shards.size, 1), piece, every_kind)
     parts = shards.gather((frames.select(index).tensors(), sizes))
     frames = Frames.join([Frames(*tensors) for tensors, _ in parts])
     if frames.labels is not None and not (frames.labels >= 0).any():
@@ -31,7 +41,9 @@ def gather_excerpt(
     return frames, torch.cat([sizes for _, sizes in parts])
 
 
-def _choose_frames(frames: Frames, lengths: Tensor, size: int, piece: int) -> tuple[Tensor, Tensor]:
+def _choose_frames(
+    frames: Frames, lengths: Tensor, size: int, piece: int, every_kind: bool
+) -> tuple[Tensor, Tensor]:
     """About ``size`` frames in whole recordings and pieces of long ones, and the pieces' lengths.
 
     Pieces with known labels come first. Then each kind of piece takes turns, and gets at least one.
@@ -50,7 +62,7 @@ def _choose_frames(frames: Frames, lengths: Tensor, size: int, piece: int) -> tu
     order = shuffled[priority[shuffled].argsort(stable=True)]
     chosen = torch.zeros_like(sizes, dtype=torch.bool)
     chosen[order] = first_frames(sizes[order]) < size
-    if turn.eq(0).sum() > 1:
+    if every_kind and turn.eq(0).sum() > 1:
         chosen |= turn == 0
     return chosen[owner].nonzero()[:, 0], sizes[chosen]
 

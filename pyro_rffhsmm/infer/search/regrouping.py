@@ -61,7 +61,7 @@ class Regrouping:
         assert groups is not None
         cell = groups[segments.sequence] * size + segments.label
         rows = pool(evidence.summarise(segments), cell, count * size).unflatten(0, (count, size))
-        named = cell[_known_labels(self.sampler, segments) >= 0].bincount(minlength=count * size)
+        named = cell[known_classes(self.sampler, segments) >= 0].bincount(minlength=count * size)
         pinned = (named > 0).view(count, size).diag_embed()  # these keep their numbers
         numbers = torch.arange(size, device=cell.device).repeat(count, 1)
         total, apart = rows.sum(0), rows.new_zeros((size, size))
@@ -123,7 +123,7 @@ def _keep_numbers(
 
     :param frames: how many each segment has.
     """
-    known = _known_labels(sampler, segments)
+    known = known_classes(sampler, segments)
     label, weight = known.where(known >= 0, segments.label), frames + TIE_BREAK
     weight = weight.where(known < 0, weight.sum())  # one known segment outweighs all others
     table = weight.new_zeros((size, size)).index_put_((moved, label), weight, accumulate=True)
@@ -131,7 +131,7 @@ def _keep_numbers(
     return known.where(known >= 0, numbers[moved])
 
 
-def _known_labels(sampler: Sampler, segments: Segments) -> Tensor:
+def known_classes(sampler: Sampler, segments: Segments) -> Tensor:
     """The known class of each segment, or -1."""
     unknown = torch.full_like(segments.label, -1)
     if sampler.frames.labels is None:

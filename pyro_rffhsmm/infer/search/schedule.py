@@ -7,6 +7,7 @@ the posterior, so all of it comes before the first sweep that counts.
 import math
 from collections.abc import Generator, Iterator
 from dataclasses import replace
+from functools import partial
 from typing import NamedTuple
 
 import torch
@@ -18,7 +19,7 @@ from pyro_rffhsmm.distributions.frames import Frames
 from pyro_rffhsmm.infer.search.excerpt import gather_excerpt
 from pyro_rffhsmm.infer.search.nearest import nearest_conjugate
 from pyro_rffhsmm.infer.search.parts import Part, join_parts, parts_by_group
-from pyro_rffhsmm.infer.search.regrouping import Regrouping
+from pyro_rffhsmm.infer.search.regrouping import Regrouping, known_classes
 from pyro_rffhsmm.ops.segments import Segments
 from pyro_rffhsmm.sweep.chain import Chain
 from pyro_rffhsmm.sweep.sampler import Sampler, State
@@ -26,6 +27,8 @@ from pyro_rffhsmm.sweep.statistics import gaussian_of
 from pyro_rffhsmm.sweep.tracing.program import Execution
 from pyro_rffhsmm.sweep.updates.members import as_cells
 from pyro_rffhsmm.util.shards import Shards
+
+SETTLING_ROUNDS = 2  # the last, which have no dropout: it would empty the classes of one segment
 
 
 class Search(NamedTuple):
@@ -43,6 +46,11 @@ class Search(NamedTuple):
     :ivar spare_chains: so many more chains search than will go on. A lone chain in a poor mode
         could not know it.
     :ivar realign: whether also to try moving the boundaries of one class alone.
+    :ivar dropout: the share of segments that each sweep's updates do not see. A class that has
+        learnt a segment by heart would never let it go.
+    :ivar others_per_known: of a class with known labels, they see at most so many other segments
+        for each known one.
+    :ivar keep_best: whether a chain ends at its best round, and not at its last.
     """
 
     annealing_sweeps: int = 8
@@ -56,6 +64,9 @@ class Search(NamedTuple):
     shifts: tuple[float, ...] = (0.05, 0.1, 0.2)
     realign: bool = True
     spare_chains: int = 1
+    dropout: float = 0.0
+    others_per_known: float = math.inf
+    keep_best: bool = True
 
     def num_steps(self, hsmm: HiddenSemiMarkov) -> int:
         rounds = self.rounds * (2 if _groups_have_own_classes(hsmm) else 1)
@@ -81,7 +92,7 @@ class Search(NamedTuple):
         for step in range(self.annealing_sweeps):
             # It heads for one, and so reaches its limit a little before the end.
             power = min(self.last_power, first_power ** (1 - step / self.annealing_sweeps))
-            state = sampler.sweep(state, tune=True, power=power, made_up=True)
+            state = self._sweep(sampler, state, power, self.dropout)
             yield state
         whole = [Part(sampler, None)]
         best = yield from self._regroup(sampler, state, whole)
@@ -107,16 +118,30 @@ class Search(NamedTuple):
                 moved.append(join_parts(parts, proposals))
             state = state._replace(segments=moved)
             for _ in range(self.sweeps_per_round):
-                state = self._sweep(sampler, state)
+                dropout = self.dropout if left >= SETTLING_ROUNDS else 0.0
+                state = self._sweep(sampler, state, dropout=dropout)
                 yield best
-            if is_gaussian:
+            if not self.keep_best:
+                best = state
+            elif is_gaussian:
                 best = self._better(parts, best, state)
             else:  # the stand-in is too unlike the model to judge, and may only propose
                 state = best = _mix(best, state, state.log_likelihood > best.log_likelihood)
         return best
 
-    def _sweep(self, sampler: Sampler, state: State) -> State:
-        return sampler.sweep(state, tune=True, power=self.last_power, made_up=True)
+    def _counted(self, sampler: Sampler, dropout: float, segments: Segments) -> Tensor:
+        known, label = known_classes(sampler, segments) >= 0, segments.label
+        taught, others = (label.bincount(part.double())[label] for part in (known, ~known))
+        chance = (self.others_per_known * taught / others).nan_to_num(1.0).where(taught > 0, 1.0)
+        counted = known | (torch.rand_like(chance) < chance.clamp(max=1 - dropout))
+        return counted | ~counted.any()
+
+    def _sweep(
+        self, sampler: Sampler, state: State, power: float | None = None, dropout: float = 0.0
+    ) -> State:
+        if dropout or (self.others_per_known < math.inf and sampler.frames.labels is not None):
+            sampler = replace(sampler, counts=partial(self._counted, sampler, dropout))
+        return sampler.sweep(state, tune=True, power=power or self.last_power, made_up=True)
 
     def _views(self, parts: list[Part], chain: Chain, segments: Segments) -> list[Regrouping]:
         return [Regrouping(p.sampler, chain.current(), p.of(segments), self.price) for p in parts]

@@ -1,4 +1,4 @@
-"""Keep only what the previous frame does not predict."""
+"""Keep only what the previous frame does not predict. Files of format 1 may hold this step."""
 
 from dataclasses import dataclass
 
@@ -8,10 +8,6 @@ from torch.nn.functional import pad
 
 from pyro_rffhsmm.ops.segments import carry_forward, first_frames
 from pyro_rffhsmm.signals.steps.step import Signal, Step, log_jacobian_of_division
-from pyro_rffhsmm.util.shards import Shards
-
-RIDGE = 1e-3  # of each channel's sum of squares: keeps the regression of near-copies stable
-PRIOR_FRAMES = 1e-3  # of unit variance: keeps the scale of a perfectly predicted channel above zero
 
 
 @dataclass(frozen=True, eq=False)
@@ -20,18 +16,6 @@ class Innovations(Step):
 
     regression: Tensor  # (D, D), from one frame to the next
     scale: Tensor  # (D,)
-
-    @classmethod
-    def fit(cls, signal: Signal, joint: bool, shards: Shards) -> "Innovations":
-        """By least squares on standardised channels: ``joint``, or each channel on itself."""
-        previous, seen = _previous_frames(signal), ~signal.data.isnan()
-        gram = shards.total(previous.T @ previous)
-        cross = shards.total(previous.T @ signal.data.where(seen, previous))
-        gram += (RIDGE * gram.diagonal() + 1).diag()
-        regression = torch.linalg.solve(gram, cross) if joint else (cross / gram).diagonal().diag()
-        squares = shards.total((signal.data - previous @ regression).square().nansum(0))
-        count = shards.total(seen.sum(0).double())
-        return cls(regression, ((squares + PRIOR_FRAMES) / (count + PRIOR_FRAMES)).sqrt())
 
     def apply(self, signal: Signal) -> Signal:
         data = signal.data

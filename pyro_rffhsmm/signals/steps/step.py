@@ -64,6 +64,11 @@ class Step(ABC):
         """How many frames go in for each that comes out."""
         return 1
 
+    @property
+    def num_derived(self) -> int:
+        """How many channels it adds at the end, which are computed from the others."""
+        return 0
+
 
 def log_jacobian_of_division(data: Tensor, scale: Tensor) -> Tensor:
     """Of dividing each channel by its ``scale``, over the values that each frame has."""

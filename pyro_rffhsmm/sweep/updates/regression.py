@@ -59,6 +59,9 @@ class Posterior:
     """The joint Gaussian of all terms' weights."""
 
     def __init__(self, sums: Sums, terms: Sequence[Term]) -> None:
+        if all(len(term.loc) == 1 for term in terms) and len(sums.precision) == 1:
+            sums = Sums(sums.gram.sum(0, True), sums.cross.sum(0, True), sums.precision)
+            terms = [term._replace(owner=None) for term in terms]  # no group has weights of its own
         like, self.terms = sums.cross, terms
         groups, classes = like.shape[:2]
         by_class = [index for index, term in enumerate(terms) if term.loc.size(1) == classes]

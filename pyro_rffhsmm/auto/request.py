@@ -1,0 +1,139 @@
+"""From what the user passed to ``segment``, and a typical duration, to a ``Job``."""
+
+import statistics
+from collections.abc import Hashable, Sequence
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+from torch.nn.functional import pad
+
+from pyro_rffhsmm.auto.bounds import Bounds, complete_bounds
+from pyro_rffhsmm.auto.examples import first_misfit, known_stretches, widened
+from pyro_rffhsmm.auto.job import Job
+from pyro_rffhsmm.ops.semi_markov import Censoring
+from pyro_rffhsmm.signals.batch import Batch
+from pyro_rffhsmm.signals.labels import KnownLabels, as_known_labels
+from pyro_rffhsmm.signals.preparation import Preparation
+from pyro_rffhsmm.signals.steps import AverageWithMovement, Standardise
+from pyro_rffhsmm.util.notes import abridge, plural
+from pyro_rffhsmm.util.shards import Shards
+
+LEAST_SEGMENTS = (
+    5  # in a typical recording; in fewer, its own offset would hide its motions' levels
+)
+
+
+@dataclass(kw_only=True)
+class Request:
+    """:ivar names: those of the known labels on any rank, in the order of their classes."""
+
+    batch: Batch
+    labels: KnownLabels | None
+    subjects: Sequence[Hashable] | None
+    shortest: float | None  # in recorded frames
+    longest: float | None
+    censored: Censoring
+    dtype: torch.dtype
+    seed: int
+    progress: bool | None
+    shards: Shards
+
+    def __post_init__(self) -> None:
+        count = len(self.batch.values)
+        if self.subjects is not None and (
+            isinstance(self.subjects, str) or len(self.subjects) != count
+        ):
+            raise ValueError(
+                f"subjects needs a name or number for each of the {plural(count, 'recording')}, "
+                "in a list."
+            )
+        self.standardise = Standardise.fit(self.batch.joined(), self.shards)
+        self.known, self.names = self._numbered_labels()
+
+    def job(self, mean: float, block: int | None) -> Job:
+        """:param block: how many frames to average; by default as suits the durations."""
+        bounds = complete_bounds(self.shortest, mean, self.longest)
+        block = int(block or bounds.least_block())
+        preparation = Preparation.of(self.batch, self.dtype).then(self.standardise)
+        signal = preparation.through_steps(self.batch)
+        known, bounds = self._known_in_blocks(block), bounds.in_blocks(block)
+        return Job(
+            batch=self.batch,
+            preparation=preparation.then(AverageWithMovement.fit(signal, block, self.shards)),
+            known=known,
+            subjects=self._numbered_subjects(mean),
+            bounds=self._fitting(known or [], bounds, block),
+            censored=self.censored,
+            seed=self.seed,
+            progress=self.progress,
+            shards=self.shards,
+        )
+
+    def notes_on(self, job: Job) -> list[str]:
+        """What was settled on the user's behalf."""
+        block, notes = job.preparation.block, []
+        shortest, mean, longest = (block * duration for duration in job.bounds)
+        if (shortest, longest) != (self.shortest, self.longest):
+            notes.append(
+                f"Segments last {shortest} to {longest} frames, typically {mean:g}; a longer "
+                "activity is several of one class."
+            )
+        if block > 1:
+            notes.append(f"Blocks of {block} frames were averaged; boundaries fall between blocks.")
+        names = self.batch.channels or [str(number) for number in range(self.batch.num_channels)]
+        if dropped := [names[channel] for channel in self.standardise.dropped]:
+            notes.append(
+                f"Left out {plural(len(dropped), 'channel')} as constant, missing or a combination "
+                f"of others: {abridge(dropped)}."
+            )
+        return notes
+
+    def _numbered_labels(self) -> tuple[list[Tensor] | None, list[str]]:
+        known, own = (None, []) if self.labels is None else as_known_labels(self.labels, self.batch)
+        names = sorted({name for others in self.shards.gather(own) for name in others})
+        if known is not None and own:
+            number = torch.tensor([*map(names.index, own), -1])  # -1 indexes the last
+            known = [number[part] for part in known]
+        return known, names
+
+    def _known_in_blocks(self, block: int) -> list[Tensor] | None:
+        """A block takes the known label of its middle frame, or failing that any other's."""
+        if self.known is None:
+            return None
+        blocks = [
+            pad(part, (0, -len(part) % block), value=-1).view(-1, block) for part in self.known
+        ]
+        return [own[:, block // 2].where(own[:, block // 2] >= 0, own.amax(1)) for own in blocks]
+
+    def _numbered_subjects(self, mean: float) -> list[int]:
+        shards, lengths = self.shards, self.batch.lengths
+        names: list[Hashable] = [(shards.rank, index) for index in range(len(lengths))]
+        typical = statistics.median(length for own in shards.gather(lengths) for length in own)
+        if self.subjects is not None:
+            names = [str(name) for name in self.subjects]
+        elif typical < LEAST_SEGMENTS * mean:
+            names = [None] * len(lengths)
+        everyone = dict.fromkeys(name for own in shards.gather(names) for name in own)
+        numbers = {name: number for number, name in enumerate(everyone)}
+        return [numbers[name] for name in names]
+
+    def _fitting(self, known: list[Tensor], bounds: Bounds, block: int) -> Bounds:
+        """Bounds that the known labels fit. Those that the user gave stay, or refuse them."""
+        durations = [
+            known_stretches(own, own.new_tensor([len(own)])).duration.tolist() for own in known
+        ]
+        durations = [n for rank in self.shards.gather(durations) for own in rank for n in own]
+        free = self.shortest is None, self.longest is None
+        bounds = widened(bounds, torch.tensor(durations), free)
+        for name, own in zip(self.batch.names, known, strict=False):
+            misfit = None if all(free) else first_misfit(own, bounds, self.censored)
+            if misfit is not None and (own >= 0).any():
+                given = {"min_duration": self.shortest, "max_duration": self.longest}
+                bound = " and ".join(f"{k}={v:g}" for k, v in given.items() if v is not None)
+                raise ValueError(
+                    f"The known labels of recording {name}, around frames {misfit[0] * block} to "
+                    f"{misfit[1] * block}, fit no segments with {bound}. Widen that, or leave it "
+                    "out."
+                )
+        return bounds

@@ -1,0 +1,63 @@
+"""Known labels, as `segment` takes them."""
+
+import itertools
+
+import numpy as np
+import pytest
+import torch
+
+from pyro_rffhsmm import datasets, segment
+from pyro_rffhsmm.auto.bounds import Bounds
+from pyro_rffhsmm.auto.examples import first_misfit
+from pyro_rffhsmm.metrics import normalized_hamming_distance
+
+DATA = datasets.gestures(3, 10, num_classes=3)
+QUICK = {"mean_duration": 20, "num_chains": 2, "num_sweeps": 2}
+
+
+def agreement(result):
+    found = np.array(result.class_names)[torch.cat(result.labels)]
+    return (found == np.concatenate(DATA.truth)).mean()
+
+
+def test_examples_name_their_classes_though_their_edges_are_off():
+    assert (
+        agreement(segment(DATA, 3, labels=[np.roll(DATA.truth[0], 2), None, None], **QUICK)) > 0.88
+    )
+
+
+def test_classes_without_examples_are_still_found():
+    known = np.where(DATA.truth[0] == "gesture 1", DATA.truth[0], None)
+    result = segment(DATA, 3, labels=[known, None, None], **QUICK)
+    assert normalized_hamming_distance(result.labels, DATA.truth) < 0.07
+    assert (
+        result.class_names[0] == "gesture 1" and (result.labels[0][known == "gesture 1"] == 0).all()
+    )
+
+
+def test_only_the_users_own_bounds_refuse_an_example():
+    known = [None] * 30 + ["a"] * 20 + ["b"] + ["a"] * 90 + [None] * (len(DATA[0]) - 141)
+    result = segment(DATA[:1], 2, labels=known, **QUICK)
+    assert result.labels[0][30:141].tolist() == [0] * 20 + [1] + [0] * 90
+    with pytest.raises(ValueError, match=r"recording 0, around frames 50 to 51.*min_duration=5"):
+        segment(DATA[:1], 2, 5, labels=known, **QUICK)
+
+
+def can_be_covered(labels, shortest, longest, censored):
+    def from_here(start):
+        if start >= len(labels):
+            return start == len(labels) or censored != "none"
+        stops = range(max(start + shortest, 1), start + longest + 1)
+        return any(
+            len(set(labels[max(start, 0) : stop]) - {-1}) < 2 and from_here(stop) for stop in stops
+        )
+
+    return any(map(from_here, range(1 - longest if censored == "both" else 0, 1)))
+
+
+@pytest.mark.parametrize("censored", ["none", "end", "both"])
+@pytest.mark.parametrize(("shortest", "longest"), [(1, 2), (2, 2), (2, 3), (3, 4)])
+def test_a_misfit_is_found_just_when_enumeration_finds_no_segments(censored, shortest, longest):
+    for labels in itertools.product([-1, 0, 1], repeat=7):
+        misfit = first_misfit(torch.tensor(labels), Bounds(shortest, shortest, longest), censored)
+        assert (misfit is None) == can_be_covered(labels, shortest, longest, censored), labels
