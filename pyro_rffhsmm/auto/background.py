@@ -9,7 +9,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from pyro_rffhsmm.auto.fitting import Found
+from pyro_rffhsmm.auto.searching import Found
 from pyro_rffhsmm.results.levels import group_means
 
 LEAST_SEGMENTS = 3  # of a class, to tell what kind it is
@@ -37,7 +37,7 @@ class Background(NamedTuple):
 
 def find_background(found: Found) -> Background:
     """Where few classes have a shape, as with muscle activity, none is one-off for lacking one."""
-    model, frames, segments = found.model, found.data.frames, found.segments()
+    model, frames, segments = found.model, found.data.frames, found.segments
     size, label = model.num_classes, segments.labels(found.data.lengths)
     weights, offsets = found.values["weights"], found.values["offsets"]
     count = segments.label.bincount(minlength=size)

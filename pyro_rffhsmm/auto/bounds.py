@@ -33,6 +33,11 @@ class Bounds(NamedTuple):
             block += 1
         return block
 
+    def halved(self) -> "Bounds":
+        """For every other frame."""
+        shortest, longest = math.ceil(self.shortest / 2), math.ceil(self.longest / 2)
+        return Bounds(shortest, max(shortest, self.mean / 2), longest)
+
     def in_blocks(self, block: int) -> "Bounds":
         if not self.allow(block):
             raise ValueError(

@@ -8,7 +8,8 @@ import torch
 from torch import Tensor
 
 from pyro_rffhsmm.auto.bounds import LONGEST_RATIO, Bounds
-from pyro_rffhsmm.auto.fitting import POOLED, Piecework, steadied
+from pyro_rffhsmm.auto.fitting import Piecework, steadied
+from pyro_rffhsmm.auto.searching import POOLED
 from pyro_rffhsmm.models.performed import PerformedMotions
 from pyro_rffhsmm.ops.segments import Segments, ceil_div, equal_parts, first_frames
 from pyro_rffhsmm.ops.semi_markov import Censoring, Timing
@@ -19,7 +20,8 @@ WHOLE = 0.6  # of the mean duration; if nearly all known stretches are shorter, 
 SLACK = 1.3  # beyond the longest example, for the repetitions that were not marked
 USUAL_SPREAD, SPREAD_EXAMPLES = 0.25, 3  # a few examples' own spread is drawn towards this one
 TYPICAL_DOUBT, SPREAD_DOUBT = 0.03, 0.05  # of their logs: other segments barely move them
-NOISE_SEGMENTS = 2  # a class's noise starts as if it had so many more examples of the pooled one
+NOISE_SEGMENTS = 8  # a class's noise starts as if it had so many more examples of the pooled one
+LEAST_KEPT = 0.4  # of what the classes explain; the rest may have been the subjects' differences
 TEMPLATE_RIDGE = 2.0  # the noise's variance over a weight's
 
 
@@ -94,13 +96,21 @@ def taught(model: PerformedMotions, examples: Segments) -> PerformedMotions:
     return replace(model, typical_prior=priors["typical"], spread_prior=priors["spread"])
 
 
-def start_at_examples(
-    model: PerformedMotions, data: Piecework, examples: Segments, centred: bool
-) -> Values:
+def start_at_examples(model: PerformedMotions, data: Piecework, examples: Segments) -> Values:
     """Values fitted to the examples alone. A class without any starts as wide as the data.
 
-    :param centred: whether a subject's mean is its offset. It may instead show what they did.
+    A subject's mean is taken for its offset, unless the classes then lose most of what sets them
+    apart, as when each recording holds little but one of them.
     """
+    centred, kept = _fitted_to_examples(model, data, examples, centred=True)
+    plain, whole = _fitted_to_examples(model, data, examples, centred=False)
+    return centred if kept >= LEAST_KEPT * whole else plain
+
+
+def _fitted_to_examples(
+    model: PerformedMotions, data: Piecework, examples: Segments, centred: bool
+) -> tuple[Values, float]:
+    """And how much the classes explain: the log volume of the frames over that of the residuals."""
     value, subject, size = data.frames.value.double(), data.frames.groups, model.num_classes
     assert subject is not None
     offsets = group_means(value, subject, model.num_subjects) * (centred and model.num_subjects > 1)
@@ -119,7 +129,7 @@ def start_at_examples(
     noise = (scatter + frames * pooled) / (count + frames)
     noise = noise.where(count > 0, torch.eye(len(pooled)).to(value))
     full, priors = model.full_covariance, model.duration_priors(value[0])
-    return {
+    values = {
         "initial": value.new_full((size,), 1 / size),
         "transition": value.new_full((size, size), 1 / size),
         "weights": weights,
@@ -128,6 +138,8 @@ def start_at_examples(
         POOLED: pooled if full else pooled.diagonal(),
         **{name: prior.loc.exp().expand(size) for name, prior in priors.items()},
     }
+    spread = steadied(torch.atleast_2d(value.T.cov(correction=0)))
+    return values, float(spread.logdet() - pooled.logdet())
 
 
 def _places(

@@ -10,6 +10,7 @@ from torch.nn.functional import pad
 
 from pyro_rffhsmm.auto.bounds import Bounds, complete_bounds
 from pyro_rffhsmm.auto.examples import first_misfit, known_stretches, widened
+from pyro_rffhsmm.auto.fitting import FULL_COVARIANCE_CHANNELS
 from pyro_rffhsmm.auto.job import Job
 from pyro_rffhsmm.ops.semi_markov import Censoring
 from pyro_rffhsmm.signals.batch import Batch
@@ -17,11 +18,11 @@ from pyro_rffhsmm.signals.labels import KnownLabels, as_known_labels
 from pyro_rffhsmm.signals.preparation import Preparation
 from pyro_rffhsmm.signals.steps import AverageWithMovement, Standardise
 from pyro_rffhsmm.util.notes import abridge, plural
+from pyro_rffhsmm.util.progress import Progress
 from pyro_rffhsmm.util.shards import Shards
 
-LEAST_SEGMENTS = (
-    5  # in a typical recording; in fewer, its own offset would hide its motions' levels
-)
+LEAST_SEGMENTS = 5  # in a typical recording; in fewer, its offset would hide its motions' levels
+MOST_PATTERNS = 8
 
 
 @dataclass(kw_only=True)
@@ -36,7 +37,7 @@ class Request:
     censored: Censoring
     dtype: torch.dtype
     seed: int
-    progress: bool | None
+    progress: Progress
     shards: Shards
 
     def __post_init__(self) -> None:
@@ -58,9 +59,10 @@ class Request:
         preparation = Preparation.of(self.batch, self.dtype).then(self.standardise)
         signal = preparation.through_steps(self.batch)
         known, bounds = self._known_in_blocks(block), bounds.in_blocks(block)
+        patterns = self._num_patterns(signal.data.size(1))
         return Job(
             batch=self.batch,
-            preparation=preparation.then(AverageWithMovement.fit(signal, block, self.shards)),
+            preparation=preparation.then(AverageWithMovement.fit(signal, block, self.shards, patterns)),
             known=known,
             subjects=self._numbered_subjects(mean),
             bounds=self._fitting(known or [], bounds, block),
@@ -88,6 +90,13 @@ class Request:
                 f"of others: {abridge(dropped)}."
             )
         return notes
+
+    def _num_patterns(self, channels: int) -> int:
+        """Which channels move helps to tell known classes apart. Unguided, it forms other ones."""
+        if not any(self.shards.gather(any((own >= 0).any() for own in self.known or []))):
+            return 0
+        room = FULL_COVARIANCE_CHANNELS - channels - 1
+        return min(MOST_PATTERNS, channels - 1, room if room >= 0 else MOST_PATTERNS)
 
     def _numbered_labels(self) -> tuple[list[Tensor] | None, list[str]]:
         known, own = (None, []) if self.labels is None else as_known_labels(self.labels, self.batch)

@@ -8,10 +8,11 @@ from dataclasses import replace
 import torch
 
 from pyro_rffhsmm.auto.bounds import Duration, in_frames
-from pyro_rffhsmm.auto.fitting import Found
+from pyro_rffhsmm.auto.job import COUNTING_STAGE, FINDING_STAGE
 from pyro_rffhsmm.auto.numbering import in_order_of_appearance
 from pyro_rffhsmm.auto.request import Request
-from pyro_rffhsmm.auto.time_scale import compare_scales, durations_to_try, rival_of
+from pyro_rffhsmm.auto.searching import Found
+from pyro_rffhsmm.auto.time_scale import QUICK, compare_scales, durations_to_try, rival_of
 from pyro_rffhsmm.infer.summary import DISAGREEMENT
 from pyro_rffhsmm.ops.semi_markov import Censoring
 from pyro_rffhsmm.results import Result
@@ -21,7 +22,13 @@ from pyro_rffhsmm.signals.labels import KnownLabels
 from pyro_rffhsmm.util.archive import FilePath
 from pyro_rffhsmm.util.checks import check_count, check_fps
 from pyro_rffhsmm.util.notes import NoteWarning, plural, warn_of
+from pyro_rffhsmm.util.progress import Progress
 from pyro_rffhsmm.util.shards import Shards
+from pyro_rffhsmm.util.threads import one_thread
+
+SCALE_STAGE = "finding the time scale"
+# The work of trying one time scale, and of counting, beside that of finding the classes.
+SCALE_WORK, COUNTING_WORK = 0.15, 0.5
 
 
 def segment(
@@ -38,7 +45,7 @@ def segment(
     downsample: int | None = None,
     censored: Censoring = "end",
     num_chains: int = 6,
-    num_sweeps: int = 12,
+    num_sweeps: int = 4,
     dtype: torch.dtype = torch.float32,
     progress: bool | None = None,
     checkpoint: FilePath | None = None,
@@ -88,14 +95,18 @@ def segment(
         censored=censored,
         dtype=dtype,
         seed=seed,
-        progress=progress,
+        progress=Progress(shards.rank == 0 and progress),
         shards=shards,
     )
-    with warnings.catch_warnings(action="ignore", category=NoteWarning):  # given once, below
+    quietly = warnings.catch_warnings(action="ignore", category=NoteWarning)  # given once, below
+    with quietly, request.progress as bar, one_thread():
+        bar.expect(FINDING_STAGE, 1.0)
+        bar.expect(COUNTING_STAGE, 0.0 if num_classes else COUNTING_WORK)
         mean, notes = _typical_duration(request) if mean is None else (mean, [])
         job = request.job(mean, downsample)
+        job.expect_sampling(num_chains, num_sweeps)
         found, background = job.find(num_classes and int(num_classes), num_chains)
-        if found.result.interrupted:
+        if found.interrupted:
             result = job.finish(found, num_chains, num_sweeps=1, checkpoint=None)
             result.interrupted = True
             result.notes.insert(0, "Interrupted during the search, so the segmentation is rough.")
@@ -123,8 +134,11 @@ def _typical_duration(request: Request) -> tuple[float, list[str]]:
     if shortest is not None and longest is not None:
         return round(math.sqrt(shortest * longest)), []
     lengths = [length for own in request.shards.gather(request.batch.lengths) for length in own]
-    unlabelled = replace(request, labels=None, shortest=None, longest=None, progress=False)
-    scales = compare_scales(durations_to_try(lengths, shortest, longest), unlabelled.job)
+    unlabelled = replace(request, labels=None, shortest=None, longest=None)
+    durations = durations_to_try(lengths, shortest, longest)
+    request.progress.expect(SCALE_STAGE, SCALE_WORK * len(durations))
+    advance = request.progress.begin(SCALE_STAGE, QUICK.num_steps * len(durations))
+    scales = compare_scales(durations, unlabelled.job, advance)
     scales = request.shards.gather(scales)[0]  # all ranks follow the first
     note = (
         f"No duration was given; of {plural(len(scales), 'time scale')} tried, about "

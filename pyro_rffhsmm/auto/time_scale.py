@@ -6,8 +6,9 @@ from typing import NamedTuple
 
 from torch.special import entr
 
-from pyro_rffhsmm.auto.fitting import SEARCH, steadied
+from pyro_rffhsmm.auto.fitting import steadied
 from pyro_rffhsmm.auto.job import Job
+from pyro_rffhsmm.auto.searching import Schedule
 from pyro_rffhsmm.ops.segments import Segments
 from pyro_rffhsmm.results.levels import group_means
 
@@ -16,7 +17,7 @@ LEAST_SEGMENTS = 10  # in all the data: what happens less often is a slow drift,
 LEAST_IN_RECORDING = 3  # segments in the longest one
 BLOCKS = 12  # in a typical segment of a quick fit
 NUM_CLASSES, NUM_CHAINS, NUM_SEGMENTS = 8, 2, 120
-QUICK = SEARCH._replace(annealing_sweeps=3, rounds=3, shifts=(0.15,))
+QUICK = Schedule(annealing_sweeps=3, rounds=3, power=0.45)
 PLAUSIBLE = 0.85  # of the best scale's merit
 ANOTHER_SCALE = 3  # times longer or shorter; a nearer one is the same reading
 
@@ -50,14 +51,17 @@ def durations_to_try(
     return [low * 2**step for step in range(int(math.log2(high / low)) + 1)]
 
 
-def compare_scales(durations: list[int], job_at: Callable[[int, int], Job]) -> list[Scale]:
+def compare_scales(
+    durations: list[int], job_at: Callable[[int, int], Job], advance: Callable[[], None]
+) -> list[Scale]:
     """Best first.
 
     :param job_at: for a typical duration, and the frames in a block.
+    :param advance: is called after each sweep.
     """
     if len(durations) == 1:
         return [Scale(durations[0], 0.0, 0.0, 0.0, 0.0)]
-    scales = [_try(own, job_at(own, max(1, round(own / BLOCKS)))) for own in durations]
+    scales = [_try(own, job_at(own, max(1, round(own / BLOCKS))), advance) for own in durations]
     return sorted(scales, key=lambda scale: -scale.merit)
 
 
@@ -71,20 +75,20 @@ def rival_of(scales: list[Scale]) -> Scale | None:
     return None
 
 
-def _try(duration: int, job: Job) -> Scale:
-    data = job.excerpt(NUM_SEGMENTS)
-    found = job.search_on(data, NUM_CLASSES, QUICK, NUM_CHAINS)
-    if found.result.interrupted:
+def _try(duration: int, job: Job, advance: Callable[[], None]) -> Scale:
+    data, _ = job.excerpt(NUM_SEGMENTS)
+    found = job.race(data, NUM_CLASSES, QUICK, NUM_CHAINS, advance)
+    if found.interrupted:
         raise KeyboardInterrupt
-    value, subject = data.frames.value.double(), data.frames.groups
+    value, subject = found.data.frames.value.double(), found.data.frames.groups
     assert subject is not None
     seen = ~value.isnan()
     value = (value - group_means(value, subject, job.num_subjects)[subject]).nan_to_num()
     covariance = steadied(value.T @ value / seen.sum(0).max())
     squares = ((value @ covariance.inverse()) * value).sum() / seen.sum()
     plain = -0.5 * (covariance.logdet() / len(covariance) + squares + math.log(2 * math.pi))
-    gain = found.result.log_likelihood[:, -1].mean() / seen.sum() - plain
-    return Scale(duration, float(gain), 1 - found.disagreement, *_order(found.segments()))
+    gain = found.log_likelihood / seen.sum() - plain
+    return Scale(duration, float(gain), 1 - found.disagreement, *_order(found.segments))
 
 
 def _order(segments: Segments) -> tuple[float, float]:

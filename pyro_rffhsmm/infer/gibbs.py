@@ -1,15 +1,14 @@
 """Run any Pyro model that observes one ``HiddenSemiMarkov``."""
 
 import math
-import sys
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
 from pathlib import Path
 from typing import Literal, NamedTuple
 
 import torch
 from pyro.optim import PyroOptim
 from torch import Tensor
-from tqdm import tqdm
 
 from pyro_rffhsmm.distributions.arguments import check_labels
 from pyro_rffhsmm.distributions.support import support_has_parameters
@@ -40,12 +39,13 @@ from pyro_rffhsmm.util.archive import FilePath
 from pyro_rffhsmm.util.checks import check_count
 from pyro_rffhsmm.util.isolation import isolated, validation
 from pyro_rffhsmm.util.notes import warn_of
+from pyro_rffhsmm.util.progress import Progress
 from pyro_rffhsmm.util.shards import Shards
 
 SEARCH_FROM = 20  # sweeps; a shorter run is taken to want no more than the sweeps it asks for
 RANK_SEEDS = 1_000_003  # between the seeds of ranks, so that no other run's seed is one of them
 CHECKED_CHAINS = 2  # at whose starts the target is compared with Pyro's, beside the plan's values
-QUIET_SECONDS = 2  # a run that is over sooner shows no bar, unless one was asked for
+SEARCHING, SAMPLING = "searching", "sampling"  # the stages of a progress bar
 
 
 class _Sweeps(NamedTuple):
@@ -82,7 +82,6 @@ class BlockedGibbs:
     :param optim_steps: how many steps it takes in each sweep.
     :param progress: whether to show a bar; by default in a terminal or notebook, after a moment.
     :param distributed: each rank of the default process group passes its own recordings.
-    :param search_settings: for the package's own use; they may change between releases.
     """
 
     def __init__(
@@ -95,9 +94,8 @@ class BlockedGibbs:
         updates: Mapping[str, UserUpdate] | None = None,
         optim: PyroOptim | None = None,
         optim_steps: int = 10,
-        progress: bool | None = None,
+        progress: bool | Progress | None = None,
         distributed: bool = False,
-        search_settings: Search | None = None,
     ) -> None:
         check_count("num_chains", num_chains)
         check_count("seed", seed, 0)
@@ -109,7 +107,7 @@ class BlockedGibbs:
         self._optimiser = None if optim is None else Optimiser(optim, optim_steps)
         self.model, self.num_chains, self.seed, self.schedule = model, num_chains, seed, schedule
         self.updates, self.progress = dict(updates or {}), progress
-        self._shards, self._search = Shards(distributed), search_settings or Search()
+        self._shards, self._search = Shards(distributed), Search()
 
     def plan(self, sequences: Sequences, *, model_kwargs: ModelKwargs | None = None) -> Plan:
         """The update chosen for each site, and why it has no closed form; print it."""
@@ -151,12 +149,11 @@ class BlockedGibbs:
         batch = as_batch(sequences)
         program = self._program(batch, model_kwargs)
         known, class_names = self._known_labels(labels, batch)
-        bar = self._progress_bar(num_sweeps)
 
-        with isolated(int(self.seed) + RANK_SEEDS * self._shards.rank), validation(False), bar:
+        seed = int(self.seed) + RANK_SEEDS * self._shards.rank
+        with isolated(seed), validation(False), self._progress_bar(num_sweeps) as bar:
             with validation(True), torch.random.fork_rng():
                 first = starting_point(program)
-            bar.total += self._search.num_steps(first.hsmm) if search else 0
             require_memory(first, program.lengths, self.num_chains, len(sweeps.kept))
             sampler = self._sampler(program, first, known)
             chains = starting_chains(program, sampler.plan, self.num_chains, init or {})
@@ -197,16 +194,14 @@ class BlockedGibbs:
             raise ValueError("The ranks' known labels have different names. Use class numbers.")
         return torch.cat(known) if known else None, names
 
-    def _progress_bar(self, total: int) -> tqdm:
-        watched = sys.stderr.isatty() or "ipykernel" in sys.modules
-        wanted = watched if self.progress is None else self.progress
-        return tqdm(
-            total=total,
-            disable=not wanted or self._shards.rank > 0,
-            delay=0 if self.progress else QUIET_SECONDS,
-            unit="sweep",
-            leave=False,
-        )
+    @contextmanager
+    def _progress_bar(self, num_sweeps: int) -> Iterator[Progress]:
+        if isinstance(self.progress, Progress):  # the run is one stage of `segment`
+            yield self.progress
+            return
+        with Progress(self._shards.rank == 0 and self.progress) as bar:
+            bar.expect(SAMPLING, num_sweeps)
+            yield bar
 
     def _sampler(self, program: Program, first: Execution, known: Tensor | None) -> Sampler:
         hsmm, value = first.hsmm, first.observed
@@ -254,6 +249,8 @@ class BlockedGibbs:
     def _unsearched(self, sampler: Sampler, chains: list[Chain], given: bool) -> State:
         """:param given: whether the user gave starting values, which a made-up start would lose."""
         chains = sampler.share(chains)
+        if given and _are_alike(chains):  # they share one draw, and part at the next update
+            return sampler.start_from(chains[:1]).select([0] * len(chains))
         if given:
             return sampler.start_from(chains)
         if self.schedule == "paper":
@@ -261,7 +258,7 @@ class BlockedGibbs:
         return spread_start(sampler, chains)
 
     def _searched(
-        self, sampler: Sampler, chains: list[Chain], given: bool, bar: tqdm
+        self, sampler: Sampler, chains: list[Chain], given: bool, bar: Progress
     ) -> tuple[State, bool]:
         """The start that the search finds, and whether it was interrupted."""
         scout = self._search.scout(sampler, chains[0].current())
@@ -269,12 +266,14 @@ class BlockedGibbs:
             chains = chains + starting_chains(
                 chains[0].program, sampler.plan, self._search.spare_chains, {}
             )
-        best, interrupted = None, False
+        num_steps = self._search.num_steps(chains[0].current().hsmm)
+        bar.expect(SEARCHING, num_steps)
+        best, interrupted, advance = None, False, bar.begin(SEARCHING, num_steps)
         try:
             first = scout.start_from(chains) if given else random_start(scout, chains)
             for state in self._search.steps(scout, first):
                 best = state
-                bar.update()
+                advance()
         except KeyboardInterrupt:
             if best is None or self._shards.size > 1:
                 raise
@@ -292,12 +291,11 @@ class BlockedGibbs:
         history: History,
         sweeps: _Sweeps,
         store: Checkpoint | None,
-        bar: tqdm,
+        bar: Progress,
     ) -> tuple[History, bool]:
         """Make the sweeps that are left. Also returns whether they were interrupted."""
         left = range(len(history.trace), sweeps.total)
-        bar.update(bar.total - len(left) - bar.n)  # a resumed run skips ahead
-        interrupted = False
+        interrupted, advance = False, bar.begin(SAMPLING, len(left))
         try:
             for sweep in left:
                 if store:
@@ -307,7 +305,7 @@ class BlockedGibbs:
                     state = _all_as_the_best(state)
                 state = sampler.sweep(state, tune=sweep < sweeps.warmup, made_up=sweep == 0)
                 history = history.after(state, keep=sweep in sweeps.kept)
-                bar.update()
+                advance()
         except KeyboardInterrupt:
             if not history.state.log_likelihood.isfinite().all() or self._shards.size > 1:
                 raise
@@ -319,5 +317,10 @@ class BlockedGibbs:
 
 def _all_as_the_best(state: State) -> State:
     """Chains that learnt different params have different posteriors, and could not be pooled."""
-    best, count = int(state.log_likelihood.argmax()), len(state.chains)
-    return State([state.chains[best]] * count, [state.segments[best]] * count, state.log_likelihood)
+    best = state.select([int(state.log_likelihood.argmax())] * len(state.chains))
+    return best._replace(log_likelihood=state.log_likelihood)
+
+
+def _are_alike(chains: list[Chain]) -> bool:
+    first = chains[0].values
+    return all(torch.equal(chain.values[name], first[name]) for chain in chains for name in first)

@@ -92,7 +92,8 @@ def make_plan(
         updates += [update, *update.target.collapsed]
     updates += [update for update in closed if update not in updates]
     updates += [update for update in special if update not in closed]
-    updates += [ByUser(name, function) for name, function in own.items()]
+    if own:
+        updates.append(ByUser(own))
     terms = found.sites | {part: found.parts[part] for part in (*PARTS, "inputs")}
     reads_data = [name for name, sources in terms.items() if DATA in sources | found.escaped]
     switches = [name for name in latent if name in found.escaped]

@@ -29,6 +29,11 @@ class State(NamedTuple):
     segments: list[Segments]
     log_likelihood: Tensor  # (H,)
 
+    def select(self, order: list[int]) -> "State":
+        """These chains; one may come several times."""
+        chains, segments = [self.chains[n] for n in order], [self.segments[n] for n in order]
+        return State(chains, segments, self.log_likelihood[order])
+
 
 @dataclass
 class Sampler:

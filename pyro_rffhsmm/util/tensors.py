@@ -1,6 +1,7 @@
 """Small helpers for the tensors that a distribution is built from."""
 
 from collections.abc import Sequence
+from itertools import zip_longest
 
 import torch
 from torch import Tensor
@@ -8,10 +9,13 @@ from torch import Tensor
 
 def broadcast_shapes(*shapes: Sequence[int]) -> torch.Size:
     """As torch's, which is slow enough to show in a model that runs in every sweep."""
-    longest = torch.Size(sorted(shapes, key=len)[-1])
-    if all(tuple(shape) == longest[len(longest) - len(shape) :] for shape in shapes):
-        return longest
-    return torch.broadcast_shapes(*shapes)
+    sizes = []
+    for options in zip_longest(*map(reversed, shapes), fillvalue=1):
+        size = next((option for option in options if option != 1), 1)
+        if any(option not in (1, size) for option in options):
+            return torch.broadcast_shapes(*shapes)  # for its error
+        sizes.append(size)
+    return torch.Size(sizes[::-1])
 
 
 def hold(tensor: Tensor) -> Tensor:

@@ -64,14 +64,12 @@ class Evidence(NamedTuple):
 
     def __call__(self, rows: Tensor) -> Tensor:
         """Log marginal likelihood of each group (..., row), up to a constant for each frame."""
-        size, channels = self.basis.size(1) + self.frames.regressors.size(1), len(self.noise)
-        products, squares = rows[..., :-1].tensor_split([size * (size + channels)], -1)
-        gram, cross = products.unflatten(-1, (size, -1)).tensor_split([size], -1)
-        root = torch.linalg.cholesky(gram + torch.eye(size).to(gram))
+        (gram, cross, squares), channels = self._parts(rows), len(self.noise)
+        root = torch.linalg.cholesky(gram + torch.eye(gram.size(-1)).to(gram))
         explained = torch.linalg.solve_triangular(root, cross, upper=False)
         occam = channels * root.diagonal(0, -2, -1).log().sum(-1)  # the price of the weights
         if self.full:
-            scatter = squares.unflatten(-1, (channels, -1)) - explained.mT @ explained
+            scatter = squares - explained.mT @ explained
             spread = 2 * torch.linalg.cholesky(scatter + self.noise).diagonal(0, -2, -1).log()
             prior, lost = torch.logdet(self.noise), torch.arange(channels).to(rows)
         else:
@@ -85,18 +83,43 @@ class Evidence(NamedTuple):
         gain = ((degrees - lost) / 2).lgamma() - ((self.degrees - lost) / 2).lgamma()
         return (gain - 0.5 * degrees * spread).sum(-1) + 0.5 * self.degrees * prior - occam
 
-    def joining(self, rows: Tensor, groups: Tensor, member: Tensor) -> Tensor:
-        """The gain (n, k) from each of n rows being in, not out of, each of its k groups.
+    def pulls(self, rows: Tensor, groups: Tensor, label: Tensor) -> Tensor:
+        """How each row would change its group's template and noise, in units of their errors.
 
-        :param groups: (k, row), or (n, k, row).
-        :param member: (n, k), whether the group's sums include the row already.
+        These are the gradients of its log likelihood, whitened. Rows that pull the same way would
+        gain from a group of their own.
         """
-        sign, alone = 1 - 2 * member.double(), self(groups)
-        groups = groups.expand(len(rows), -1, -1)
-        size = max(1, CHUNK // groups[0].numel())
-        parts = zip(*(tensor.split(size) for tensor in (rows, groups, sign)), strict=True)
-        toggled = [
-            self(torch.addcmul(group, change[..., None], row[:, None]))
-            for row, group, change in parts
-        ]
-        return sign * (torch.cat(toggled) - alone)
+        (gram, cross, squares), count = self._parts(groups), frame_counts(groups)[:, None, None]
+        root = torch.linalg.cholesky(gram + torch.eye(gram.size(-1)).to(gram))
+        weights = torch.cholesky_solve(cross, root)
+        own_gram, own_cross, own_squares = self._parts(rows)
+        residual = own_cross - own_gram @ weights[label]
+        template = (torch.linalg.inv(root) * count.sqrt())[label] @ residual
+        own_count, weights_of_row = frame_counts(rows)[:, None], weights[label]
+        if self.full:
+            noise = (squares - cross.mT @ weights + self.noise) / (count + self.degrees)
+            white = torch.linalg.inv(torch.linalg.cholesky(noise))[label]
+            scatter = own_squares - own_cross.mT @ weights_of_row - weights_of_row.mT @ residual
+            template, scatter = template @ white.mT, (white @ scatter @ white.mT).flatten(1)
+        elif math.isinf(self.degrees):
+            return (template / self.noise.sqrt()).flatten(1)
+        else:
+            noise = (squares - (cross * weights).sum(1) + self.noise) / (count[:, 0] + self.degrees)
+            scatter = own_squares - ((own_cross + residual) * weights_of_row).sum(1)
+            template, scatter = template / noise.sqrt()[label, None], scatter / noise[label]
+        usual = scatter.new_zeros((len(groups), scatter.size(1))).index_add_(0, label, scatter)
+        scatter = scatter - own_count * (usual / count[:, 0].clamp(min=1))[label]
+        return torch.cat([template.flatten(1), scatter / 2], 1)
+
+    def _parts(self, rows: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+        """The basis's products with itself and with the frames, and the frames' squares."""
+        size, channels = self.basis.size(1) + self.frames.regressors.size(1), len(self.noise)
+        products, squares = rows[..., :-1].tensor_split([size * (size + channels)], -1)
+        gram, cross = products.unflatten(-1, (size, -1)).tensor_split([size], -1)
+        return gram, cross, squares.unflatten(-1, (channels, -1)) if self.full else squares
+
+    def joining(self, rows: Tensor, groups: Tensor) -> Tensor:
+        """The gain (n, k) from adding each of n rows to each of k groups."""
+        size = max(1, CHUNK // groups.numel())
+        joined = [self(part[:, None] + groups) for part in rows.split(size)]
+        return torch.cat(joined) - self(groups)

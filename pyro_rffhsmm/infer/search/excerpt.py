@@ -29,7 +29,8 @@ def gather_pieces(
 ) -> tuple[Frames, Tensor]:
     """The same, of about ``size`` frames in pieces of at least ``piece``.
 
-    :param every_kind: whether to go past that size, so that every group and input has a piece.
+    :param every_kind: whether to go past that size so that every group and input has a piece, or
+        else so that every known label is there.
     """
     if frames.labels is None:  # another rank may have some
         frames = replace(frames, labels=lengths.new_full((len(frames.value),), -1))
@@ -64,6 +65,8 @@ def _choose_frames(
     chosen[order] = first_frames(sizes[order]) < size
     if every_kind and turn.eq(0).sum() > 1:
         chosen |= turn == 0
+    if not every_kind:
+        chosen |= priority < 0
     return chosen[owner].nonzero()[:, 0], sizes[chosen]
 
 

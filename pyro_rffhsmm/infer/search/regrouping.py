@@ -28,19 +28,22 @@ TIE_BREAK = 1e-3  # frames; a segment of missing values still has a say in its c
 class Regrouping:
     """The stand-in for one chain, at one execution of the model and one segmentation."""
 
-    def __init__(self, sampler: Sampler, run: Execution, segments: Segments, price: float) -> None:
-        """:param price: see ``Search.price``."""
-        self.sampler, self.run, self.segments, self.price = sampler, run, segments, price
+    def __init__(self, sampler: Sampler, run: Execution, segments: Segments) -> None:
+        self.sampler, self.run, self.segments = sampler, run, segments
         self.size = run.hsmm.num_classes
         self.evidence = nearest_conjugate(run, sampler, segments.label)
 
-    def propose(self, boldness: float, shifts: Sequence[float], each_class: bool) -> Segments:
-        """Split every class, merge the most alike groups, and try shifting the boundaries."""
+    def propose(self, price: float, shifts: Sequence[float], each_class: bool) -> Segments:
+        """Split every class, merge the most alike groups, and try shifting the boundaries.
+
+        :param price: the share of what all classes explain that each must add to be kept.
+        :param each_class: whether also to try moving the boundaries of one class alone.
+        """
         evidence, segments, size = self.evidence, self.segments, self.size
         rows = evidence.summarise(segments)
         explained = _explained(evidence, rows, evidence(pool(rows, segments.label, size)).sum())
         halves = split_classes(evidence, rows, segments.label, size)
-        moved = merge_classes(evidence, rows, halves, size, (self.price + boldness) * explained)
+        moved = merge_classes(evidence, rows, halves, size, price * explained)
         moved = _keep_numbers(self.sampler, segments, moved, frame_counts(rows), size)
         segments = segments._replace(label=moved)
 
@@ -48,7 +51,7 @@ class Regrouping:
         later = sorted({math.ceil(typical * share) for share in shifts})
         steps = [0, *later, *(-step for step in reversed(later))]
         options = [shift_boundaries(segments, lengths, step, evidence.timing) for step in steps]
-        best = max(options, key=self.score)
+        best = max(options, key=self.score) if shifts else segments
         return realign(evidence, best, size) if each_class else best
 
     def renumber_groups(self) -> Segments:
@@ -64,10 +67,10 @@ class Regrouping:
         named = cell[known_classes(self.sampler, segments) >= 0].bincount(minlength=count * size)
         pinned = (named > 0).view(count, size).diag_embed()  # these keep their numbers
         numbers = torch.arange(size, device=cell.device).repeat(count, 1)
-        total, apart = rows.sum(0), rows.new_zeros((size, size))
+        total = rows.sum(0)
         for group in groups.unique().tolist() * MATCHING_PASSES:
             total = total.index_add(0, numbers[group], rows[group], alpha=-1)
-            gain = evidence.joining(rows[group], total, apart)
+            gain = evidence.joining(rows[group], total)
             gain = gain + pinned[group] * 2 * gain.abs().sum()
             numbers[group] = torch.as_tensor(match_classes(gain.cpu().numpy()))
             total = total.index_add(0, numbers[group], rows[group])
@@ -96,8 +99,7 @@ class Regrouping:
         """The stand-in's log probability of the data and this segmentation."""
         evidence, run, sampler = self.evidence, self.run, self.sampler
         rows = evidence.summarise(segments)
-        of_classes = evidence(pool(rows, segments.label, self.size)).sum()
-        total = of_classes.clone()
+        total = evidence(pool(rows, segments.label, self.size)).sum()
         counts = count_segments(run.hsmm, sampler.frames, sampler.lengths, segments)
         dirichlet = {u.part: u for u in sampler.plan.updates if isinstance(u, DirichletRows)}
         for part in ("initial", "transition", "duration"):
@@ -105,10 +107,7 @@ class Regrouping:
                 total += dirichlet_evidence(*dirichlet[part].terms(run, counts))
             else:
                 total += log_part(part, run.hsmm, counts)
-        if self.price <= 0:
-            return float(total)
-        explained = _explained(evidence, rows, of_classes)
-        return float(total) - self.price * explained * len(segments.label.unique())
+        return float(total)
 
 
 def _explained(evidence: Evidence, rows: Tensor, of_classes: Tensor) -> float:

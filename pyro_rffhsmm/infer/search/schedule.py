@@ -6,20 +6,16 @@ the posterior, so all of it comes before the first sweep that counts.
 
 import math
 from collections.abc import Generator, Iterator
-from dataclasses import replace
-from functools import partial
 from typing import NamedTuple
 
-import torch
 from torch import Tensor
 
 from pyro_rffhsmm.distributions import HiddenSemiMarkov, LinearGaussian
 from pyro_rffhsmm.distributions.families import unwrap
-from pyro_rffhsmm.distributions.frames import Frames
 from pyro_rffhsmm.infer.search.excerpt import gather_excerpt
 from pyro_rffhsmm.infer.search.nearest import nearest_conjugate
 from pyro_rffhsmm.infer.search.parts import Part, join_parts, parts_by_group
-from pyro_rffhsmm.infer.search.regrouping import Regrouping, known_classes
+from pyro_rffhsmm.infer.search.regrouping import Regrouping
 from pyro_rffhsmm.ops.segments import Segments
 from pyro_rffhsmm.sweep.chain import Chain
 from pyro_rffhsmm.sweep.sampler import Sampler, State
@@ -28,8 +24,6 @@ from pyro_rffhsmm.sweep.tracing.program import Execution
 from pyro_rffhsmm.sweep.updates.members import as_cells
 from pyro_rffhsmm.util.shards import Shards
 
-SETTLING_ROUNDS = 2  # the last, which have no dropout: it would empty the classes of one segment
-
 
 class Search(NamedTuple):
     """The search's settings.
@@ -37,20 +31,12 @@ class Search(NamedTuple):
     :ivar first_power: the power of the emission density at which annealing begins.
     :ivar last_power: the power of the emission density after annealing. Neighbouring frames of
         real recordings repeat each other's evidence, which at full weight buys extra segments.
-    :ivar price: the share of what all classes explain that each must add to be kept. At zero the
-        evidence alone decides; far below zero, no class is given up.
-    :ivar boldness: added to the price in early rounds. Copies of a class that are out of step
-        only look alike after they have been joined and swept; a wrong join is split again.
-    :ivar smooth: search on smoothed frames, so that classes form by course and not by jitter.
+    :ivar boldness: the share of what all classes explain that each must add to be kept, in early
+        rounds. Copies of a class that are out of step only look alike after they have been joined
+        and swept; a wrong join is split again.
     :ivar shifts: how far to try moving all boundaries together, in typical durations.
     :ivar spare_chains: so many more chains search than will go on. A lone chain in a poor mode
         could not know it.
-    :ivar realign: whether also to try moving the boundaries of one class alone.
-    :ivar dropout: the share of segments that each sweep's updates do not see. A class that has
-        learnt a segment by heart would never let it go.
-    :ivar others_per_known: of a class with known labels, they see at most so many other segments
-        for each known one.
-    :ivar keep_best: whether a chain ends at its best round, and not at its last.
     """
 
     annealing_sweeps: int = 8
@@ -58,15 +44,9 @@ class Search(NamedTuple):
     last_power: float = 0.25
     rounds: int = 6
     sweeps_per_round: int = 2
-    price: float = 0.0
     boldness: float = 0.03
-    smooth: bool = False
     shifts: tuple[float, ...] = (0.05, 0.1, 0.2)
-    realign: bool = True
     spare_chains: int = 1
-    dropout: float = 0.0
-    others_per_known: float = math.inf
-    keep_best: bool = True
 
     def num_steps(self, hsmm: HiddenSemiMarkov) -> int:
         rounds = self.rounds * (2 if _groups_have_own_classes(hsmm) else 1)
@@ -85,14 +65,12 @@ class Search(NamedTuple):
 
     def steps(self, sampler: Sampler, state: State) -> Iterator[State]:
         """After each sweep, the best state so far of each chain."""
-        plain, hsmm = sampler, state.chains[0].current().hsmm
-        if self.smooth:
-            sampler = replace(plain, frames=_smoothed(plain.frames))
+        hsmm = state.chains[0].current().hsmm
         first_power = self.first_power / _stiffness(sampler, state)
         for step in range(self.annealing_sweeps):
             # It heads for one, and so reaches its limit a little before the end.
             power = min(self.last_power, first_power ** (1 - step / self.annealing_sweeps))
-            state = self._sweep(sampler, state, power, self.dropout)
+            state = self._sweep(sampler, state, power)
             yield state
         whole = [Part(sampler, None)]
         best = yield from self._regroup(sampler, state, whole)
@@ -101,8 +79,6 @@ class Search(NamedTuple):
             pairs = zip(best.chains, best.segments, strict=True)
             matched = [self._views(whole, *pair)[0].renumber_groups() for pair in pairs]
             best = self._sweep(sampler, best._replace(segments=matched))
-        if self.smooth:  # the noise has been learnt too narrow
-            best = self._sweep(plain, best)
         yield best
 
     def _regroup(
@@ -114,37 +90,23 @@ class Search(NamedTuple):
             boldness, moved = self.boldness * left / self.rounds, []
             for chain, segments in zip(state.chains, state.segments, strict=True):
                 views = self._views(parts, chain, segments)
-                proposals = [view.propose(boldness, self.shifts, self.realign) for view in views]
+                proposals = [view.propose(boldness, self.shifts, each_class=True) for view in views]
                 moved.append(join_parts(parts, proposals))
             state = state._replace(segments=moved)
             for _ in range(self.sweeps_per_round):
-                dropout = self.dropout if left >= SETTLING_ROUNDS else 0.0
-                state = self._sweep(sampler, state, dropout=dropout)
+                state = self._sweep(sampler, state)
                 yield best
-            if not self.keep_best:
-                best = state
-            elif is_gaussian:
+            if is_gaussian:
                 best = self._better(parts, best, state)
             else:  # the stand-in is too unlike the model to judge, and may only propose
                 state = best = _mix(best, state, state.log_likelihood > best.log_likelihood)
         return best
 
-    def _counted(self, sampler: Sampler, dropout: float, segments: Segments) -> Tensor:
-        known, label = known_classes(sampler, segments) >= 0, segments.label
-        taught, others = (label.bincount(part.double())[label] for part in (known, ~known))
-        chance = (self.others_per_known * taught / others).nan_to_num(1.0).where(taught > 0, 1.0)
-        counted = known | (torch.rand_like(chance) < chance.clamp(max=1 - dropout))
-        return counted | ~counted.any()
-
-    def _sweep(
-        self, sampler: Sampler, state: State, power: float | None = None, dropout: float = 0.0
-    ) -> State:
-        if dropout or (self.others_per_known < math.inf and sampler.frames.labels is not None):
-            sampler = replace(sampler, counts=partial(self._counted, sampler, dropout))
+    def _sweep(self, sampler: Sampler, state: State, power: float | None = None) -> State:
         return sampler.sweep(state, tune=True, power=power or self.last_power, made_up=True)
 
     def _views(self, parts: list[Part], chain: Chain, segments: Segments) -> list[Regrouping]:
-        return [Regrouping(p.sampler, chain.current(), p.of(segments), self.price) for p in parts]
+        return [Regrouping(p.sampler, chain.current(), p.of(segments)) for p in parts]
 
     def _better(self, parts: list[Part], old: State, new: State) -> State:
         """In each chain and part, the segments that score higher; with the values that won most."""
@@ -179,14 +141,6 @@ def _groups_have_own_classes(hsmm: HiddenSemiMarkov) -> bool:
     if type(emission) is not LinearGaussian:
         return True
     return any(min(as_cells(part).shape[:2]) > 1 for part in emission.coefficients().values())
-
-
-def _smoothed(frames: Frames) -> Frames:
-    """Each value averaged with its two neighbours, by weights 1, 2, 1."""
-    value = frames.value
-    sides = torch.cat([value[:1], value[:-1]]), torch.cat([value[1:], value[-1:]])
-    mean = torch.stack([*sides, value, value]).nanmean(0)
-    return replace(frames, value=mean.masked_fill(value.isnan(), torch.nan))
 
 
 def _stiffness(sampler: Sampler, state: State) -> float:

@@ -9,7 +9,8 @@ from torch.nn.functional import embedding_bag
 
 from pyro_rffhsmm.ops.semi_markov import FrameScores, Timing, Workspace, as_one_product
 
-BLOCK_FRAMES = 128  # last frames whose bags are summed in one call: their rows stay in cache
+BLOCK_SCORES = 2**19  # of the frames whose bags are summed in one call: these stay in cache
+BLOCK_FRAMES = 128, 1024  # the fewest and the most of those
 BLOCK_MEMBERS = 2**22  # but fewer if the bags' indices would be more than this
 
 
@@ -119,7 +120,9 @@ def _gathered_sums(
     if groups is not None:  # an unseen frame goes with its lane, and brings no other group
         groups = by_lane(groups.view(-1, num_lanes).amax(0).repeat(len(groups) // num_lanes))
     num_frames = max(len(part) for part in (design, table) if part is not None) - lead
-    members, offsets = _bags(timing, like.device)  # for a block of last frames
+    wanted = BLOCK_SCORES // (timing.num_positions * chains * classes)
+    block = min(max(wanted, BLOCK_FRAMES[0]), BLOCK_FRAMES[1])
+    members, offsets = (part[:block] for part in _bags(timing, like.device))
     shape = num_frames, offsets.size(1), chains * classes
     parts, sums = [], workspace.empty(like, *shape) if workspace else None
     for first in range(0, num_frames, len(members)):
@@ -155,6 +158,6 @@ def _bags(timing: Timing, device: torch.device) -> tuple[Tensor, Tensor]:
     age = torch.arange(len(duration), device=device) - offsets.repeat_interleave(lengths)
     frame = timing.longest - duration + age
     members = frame * timing.num_positions + timing.position(age, duration)
-    size = max(1, min(BLOCK_FRAMES, BLOCK_MEMBERS // len(members)))
+    size = max(1, min(BLOCK_FRAMES[1], BLOCK_MEMBERS // len(members)))
     last = torch.arange(size, device=device)[:, None]
     return (members + last * timing.num_positions).int(), (offsets + last * len(members)).int()

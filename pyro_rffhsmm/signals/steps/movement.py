@@ -17,31 +17,44 @@ LEAST_SCALE = 1e-3  # of a channel that averaging has all but flattened
 
 @dataclass(frozen=True, eq=False)
 class AverageWithMovement(Step):
-    """Block means, and one more channel: the log of the change from frame to frame in the block.
+    """Block means, and last a channel for the log of the change from frame to frame in the block.
 
-    That is a root mean square over frames and channels, so the input must be standardised. The
-    output is standardised again.
+    That is a root mean square over frames and channels, so the input must be standardised. Between
+    the two may come patterns, which say in which channels the change was. The output is
+    standardised again.
     """
 
     size: int
-    usual: float  # the mean movement; it stands in where there is no frame before
-    mean: Tensor  # (D + 1,)
-    scale: Tensor  # (D + 1,)
+    usual: Tensor  # the mean movement, which stands in for a missing one; of any channels, then all
+    patterns: Tensor  # (D, P) weights of the channels' own log movements; (0, 0) if there are none
+    mean: Tensor  # (D + P + 1,)
+    scale: Tensor  # (D + P + 1,)
 
     @classmethod
-    def fit(cls, signal: Signal, size: int, shards: Shards) -> "AverageWithMovement":
+    def fit(
+        cls, signal: Signal, size: int, shards: Shards, num_patterns: int = 0
+    ) -> "AverageWithMovement":
         def average(data: Tensor) -> Tensor:
             count = shards.total((~data.isnan()).sum(0).double())
             return (shards.total(data.nansum(0)) / count).nan_to_num()
 
-        blocks = AverageBlocks(size).apply(_with_changes(signal)).data
-        usual = max(float(average(blocks[:, -1].sqrt())), LEAST_SCALE)
-        unscaled = cls(size, usual, torch.zeros(()), torch.ones(()))
-        data = unscaled._scaled(blocks)
+        channels = signal.data.size(1)
+        blocks = AverageBlocks(size).apply(_with_changes(signal, num_patterns > 0)).data
+        usual = average(blocks[:, channels:].sqrt()).clamp(min=LEAST_SCALE)
+        step = cls(size, usual, usual.new_zeros((0, 0)), torch.zeros(()), torch.ones(()))
+        if num_patterns:  # the principal components, once what all channels share is taken out
+            logs = step._log_movement(blocks)[:, :-1]
+            logs = logs - average(logs)
+            spread = average(logs.square()).sqrt().clamp(min=LEAST_SCALE)
+            contrasts = (torch.eye(channels).to(logs) - 1 / channels) / spread[:, None]
+            logs = (logs @ contrasts).nan_to_num()
+            axes = torch.linalg.eigh(shards.total(logs.T @ logs)).eigenvectors
+            step = replace(step, patterns=contrasts @ axes[:, -num_patterns:])
+        data = step._scaled(blocks)
         mean = average(data)
         scale = average((data - mean).square()).sqrt().clamp(min=LEAST_SCALE)
-        scale[-1] /= WEIGHT
-        return replace(unscaled, mean=mean, scale=scale)
+        scale[channels:] /= WEIGHT
+        return replace(step, mean=mean, scale=scale)
 
     @property
     def block(self) -> int:
@@ -49,10 +62,10 @@ class AverageWithMovement(Step):
 
     @property
     def num_derived(self) -> int:
-        return 1
+        return self.patterns.size(1) + 1
 
     def apply(self, signal: Signal) -> Signal:
-        blocks = AverageBlocks(self.size).apply(_with_changes(signal))
+        blocks = AverageBlocks(self.size).apply(_with_changes(signal, self.num_derived > 1))
         return blocks._replace(data=self._scaled(blocks.data))
 
     def advance(self, data: Tensor, memory: Tensor | None, last: bool) -> tuple[Tensor, Tensor]:
@@ -60,36 +73,41 @@ class AverageWithMovement(Step):
         if memory is None:
             memory = data.new_full((1, data.size(1)), torch.nan)
         signal = Signal.single(torch.cat([memory, data]))
-        blocks, waiting = AverageBlocks(self.size).advance(
-            _with_changes(signal).data[1:], None, last
-        )
+        changes = _with_changes(signal, self.num_derived > 1).data[1:]
+        blocks, waiting = AverageBlocks(self.size).advance(changes, None, last)
         done = len(signal.data) - len(waiting)
         memory = torch.cat([carry_forward(*signal)[done - 1 : done], signal.data[done:]])
         return self._scaled(blocks), memory
 
     def invert(self, data: Tensor, lead_in: Signal | None) -> Tensor:
         data = data.double()
-        return (data * self.scale.to(data) + self.mean.to(data))[..., :-1]
+        return (data * self.scale.to(data) + self.mean.to(data))[..., : -self.num_derived]
 
     def log_jacobian(self, signal: Signal) -> Tensor:
         """Each block's, at its first frame."""
         blocks = AverageBlocks(self.size).apply(signal)
         owner = torch.repeat_interleave(blocks.lengths)
         rank = torch.arange(len(owner), device=owner.device) - first_frames(blocks.lengths)[owner]
-        terms = log_jacobian_of_division(blocks.data, self.scale[:-1])
+        terms = log_jacobian_of_division(blocks.data, self.scale[: -self.num_derived])
         first = first_frames(signal.lengths)[owner] + rank * self.size
         return terms.new_zeros(len(signal.data)).index_add_(0, first, terms)
 
+    def _log_movement(self, blocks: Tensor) -> Tensor:
+        usual = self.usual.to(blocks)
+        means, movement = blocks[:, : -len(usual)], blocks[:, -len(usual) :].sqrt()
+        logs = (movement.where(~movement.isnan(), usual) + STILLNESS * usual).log()
+        return logs.masked_fill(means.isnan().all(1, keepdim=True), torch.nan)
+
     def _scaled(self, blocks: Tensor) -> Tensor:
-        means, movement = blocks[:, :-1], blocks[:, -1:].sqrt().nan_to_num(self.usual)
-        movement = (movement + STILLNESS * self.usual).log()
-        movement = movement.masked_fill(means.isnan().all(1, keepdim=True), torch.nan)
-        return (torch.cat([means, movement], 1) - self.mean.to(means)) / self.scale.to(means)
+        means, logs = blocks[:, : -len(self.usual)], self._log_movement(blocks)
+        data = torch.cat([means, logs[:, :-1] @ self.patterns.to(logs), logs[:, -1:]], 1)
+        return data.sub_(self.mean.to(data)).div_(self.scale.to(data))
 
 
-def _with_changes(signal: Signal) -> Signal:
-    """With a last channel for the mean squared change since each value was last seen."""
+def _with_changes(signal: Signal, each_channel: bool) -> Signal:
+    """With the squared change since each value was last seen: its mean, after any channel's own."""
     previous = carry_forward(*signal).roll(1, 0)
     previous[first_frames(signal.lengths)] = torch.nan
-    changes = (signal.data - previous).square_().nanmean(1, keepdim=True)
-    return signal._replace(data=torch.cat([signal.data, changes], 1))
+    changes = previous.sub_(signal.data).square_()
+    own = changes if each_channel else changes[:, :0]
+    return signal._replace(data=torch.cat([signal.data, own, changes.nanmean(1, keepdim=True)], 1))

@@ -1,4 +1,4 @@
-"""An update that the user wrote."""
+"""Updates that the user wrote."""
 
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
@@ -34,22 +34,27 @@ UserUpdate = Callable[[Conditional], Tensor]
 class ByUser(Update):
     method = "the user's update"
 
-    def __init__(self, site: str, function: UserUpdate) -> None:
-        super().__init__(site)
-        self.function = function
+    def __init__(self, functions: Mapping[str, UserUpdate]) -> None:
+        super().__init__(*functions)
+        self.functions = functions
 
     def apply(self, chain: Chain, statistics: Statistics, tune: bool) -> None:
+        for site in self.sites:
+            self._update(site, chain, statistics)
+        chain.current()  # a site may be in the prior of one that reads `chain.last()`
+
+    def _update(self, site: str, chain: Chain, statistics: Statistics) -> None:
         def density(value: Tensor) -> Tensor:
-            run = chain.program.run(chain.values | {self.site: value})
-            require_same_form(self.site, run, chain.current())
+            run = chain.program.run(chain.values | {site: value})
+            require_same_form(site, run, chain.current())
             return log_joint(run, statistics)
 
-        old = chain.values[self.site]
-        new = self.function(Conditional(old.clone(), dict(chain.values), statistics, density))
+        old = chain.values[site]
+        new = self.functions[site](
+            Conditional(old.clone(), dict(chain.values), statistics, density)
+        )
         if not isinstance(new, Tensor) or new.shape != old.shape or not new.isfinite().all():
             raise ValueError(
-                f"The update for {self.site!r} must return a finite tensor of shape "
-                f"{tuple(old.shape)}."
+                f"The update for {site!r} must return a finite tensor of shape {tuple(old.shape)}."
             )
-        chain.set(self.site, new.detach())
-        chain.current()  # the site may be in the prior of one that reads `chain.last()`
+        chain.set(site, new.detach())
