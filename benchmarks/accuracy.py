@@ -1,63 +1,66 @@
-"""``segment`` with its defaults on four real sets, beside hmmlearn and the paper's model."""
+"""``segment`` under the three protocols, beside its peers; and with the paper's settings."""
 
+import itertools
 import sys
-import time
-from collections.abc import Callable
 
 import numpy as np
 from common import SEEDS, SETTINGS, benchmark_set, header, row, standardised
+from peers import forest, k_means, plain_hmm
+from protocols import SETS, on_two_cores, ours, score
 
-from pyro_rffhsmm import RFFHSMM, BlockedGibbs, segment
-from pyro_rffhsmm.metrics import boundary_scores, normalized_hamming_distance
-from pyro_rffhsmm.signals.recordings import Recordings
+from pyro_rffhsmm import RFFHSMM, BlockedGibbs, datasets, segment
+from pyro_rffhsmm.metrics import normalized_hamming_distance
 
-
-def default(data: Recordings, settings: tuple, seed: int) -> list:
-    return segment(data, *settings, seed=seed, progress=False).labels
-
-
-def inferred(data: Recordings, settings: tuple, seed: int) -> list:
-    return default(data, (None, *settings[1:]), seed)
-
-
-def papers_model(data: Recordings, settings: tuple, seed: int) -> list:
-    sampler = BlockedGibbs(RFFHSMM(*settings), 6, seed, progress=False)
-    return sampler.run(standardised(data), 30, search=False).labels
-
-
-def plain_hmm(data: Recordings, settings: tuple, seed: int) -> list:
-    """Full covariance and 50 iterations; the best likelihood of three starts."""
-    from hmmlearn.hmm import GaussianHMM
-
-    arrays = [x.astype(float) for x in standardised(data)]
-    joined, lengths = np.concatenate(arrays), [len(x) for x in arrays]
-    starts = [
-        GaussianHMM(settings[0], "full", n_iter=50, random_state=3 * seed + n) for n in range(3)
-    ]
-    best = max(starts, key=lambda hmm: hmm.fit(joined, lengths).score(joined, lengths))
-    return [best.predict(x) for x in arrays]
-
-
-METHODS: dict[str, Callable] = {
-    "segment": default,
-    "segment, classes inferred": inferred,
-    "the paper's model": papers_model,
-    "hmmlearn": plain_hmm,
+COLUMNS = {  # the protocol, the method and the number of seeds
+    "given: segment": ("given", ours, 3),
+    "k-means": ("given", k_means, 1),
+    "hmmlearn": ("given", plain_hmm, 1),
+    "examples: segment": ("examples", ours, 3),
+    "forest": ("examples", forest, 3),
+    "blind: AMI (classes)": ("blind", ours, 3),
 }
 
-if __name__ == "__main__":
-    header("set", "method", "mean NHD", "worst NHD", "boundary F1", "classes", "slowest fit, s")
-    for name in sys.argv[1:] or SETTINGS:
+
+def three_protocols(names: list[str]) -> None:
+    columns = []
+    for protocol, method, num_seeds in COLUMNS.values():
+        jobs = itertools.product(names, [protocol], [method], range(num_seeds))
+        scores = np.reshape(on_two_cores(score, jobs), (len(names), num_seeds, -1)).mean(1)
+        cells = [_cell(protocol, own, 2) for own in scores]
+        columns.append([*cells, _cell(protocol, scores.mean(0), 3), f"{scores[:, 3].sum():.0f}"])
+    header("set", *COLUMNS)
+    for cells in zip([*names, "**mean**", "seconds in all"], *columns, strict=True):
+        row(*cells)
+
+
+def _cell(protocol: str, scores: np.ndarray, digits: int) -> str:
+    error, information, num_classes, _ = scores
+    if protocol == "blind":
+        return f"{information:.{digits}f} ({num_classes:.0f})"
+    return f"{error:.{digits}f}"
+
+
+def with_bounds(name: str, method: str, seed: int) -> float:
+    if name == "gestures":
+        data, settings = datasets.gestures(seed=seed), (5, 10, 20, 40)
+    else:
         data, settings = benchmark_set(name), SETTINGS[name]
-        for title, method in METHODS.items():
-            found = []
-            for seed in SEEDS:
-                began = time.perf_counter()
-                labels = method(data, settings, seed)
-                taken = time.perf_counter() - began
-                f1 = boundary_scores(labels, data.truth, round(settings[2] / 10)).f1
-                used = len(np.unique(np.concatenate(labels)))
-                found.append((normalized_hamming_distance(labels, data.truth), f1, used, taken))
-            mean, worst = np.mean(found, 0), np.max(found, 0)
-            scores = f"{mean[0]:.3f}", f"{worst[0]:.3f}", f"{mean[1]:.2f}"
-            row(name, title, *scores, f"{mean[2]:.1f}", f"{worst[3]:.1f}")
+    if method == "segment":
+        result = segment(data, *settings, seed=seed, progress=False)
+    else:
+        sampler = BlockedGibbs(RFFHSMM(*settings), 6, seed, progress=False)
+        result = sampler.run(standardised(data), 30, search=False)
+    return normalized_hamming_distance(result.labels, data.truth)
+
+
+def papers_settings() -> None:
+    cases = list(itertools.product(["cmu14", "gestures"], ["segment", "the paper's model"]))
+    errors = on_two_cores(with_bounds, [(*case, seed) for case in cases for seed in SEEDS])
+    header("set", "method", "mean NHD", "worst NHD")
+    for case, own in zip(cases, np.reshape(errors, (len(cases), -1)), strict=True):
+        row(*case, f"{own.mean():.3f}", f"{own.max():.3f}")
+
+
+if __name__ == "__main__":
+    three_protocols(sys.argv[1:] or SETS)
+    papers_settings()

@@ -19,25 +19,24 @@ warnings.filterwarnings("ignore", "The chains disagree|Sampling")
 logging.getLogger("hmmlearn").setLevel(logging.ERROR)
 
 SEEDS = range(5)
-SETTINGS = {  # classes, then the shortest, mean and longest duration
-    "cmu14": (11, 15, 20, 30),
-    "mocap6": (12, 15, 40, 75),
-    "characters": (20, 10, 24, 36),
-    "openpack": (10, 5, 20, 60),
-}
+SETTINGS = {"cmu14": (11, 15, 20, 30)}  # classes, then the shortest, mean and longest duration
 
 
-def benchmark_set(name: str) -> Recordings:
+def benchmark_folder(name: str) -> Path:
     folder = Path(os.environ.get("PYRO_RFFHSMM_DATA", "")) / "benchmark" / name
     if not folder.is_dir():
         sys.exit(f"{folder} is missing. Set PYRO_RFFHSMM_DATA; see docs/benchmarks.md.")
-    return read(folder, truth="label")
+    return folder
 
 
-def standardised(recordings: Iterable) -> list[np.ndarray]:
+def benchmark_set(name: str) -> Recordings:
+    return read(benchmark_folder(name), truth="label")
+
+
+def standardised(recordings: Iterable, dtype: type = np.float32) -> list[np.ndarray]:
     arrays = [np.asarray(table) for table in recordings]
     joined = np.concatenate(arrays)
-    return [((x - joined.mean(0)) / joined.std(0)).astype(np.float32) for x in arrays]
+    return [((x - joined.mean(0)) / joined.std(0)).astype(dtype) for x in arrays]
 
 
 def paper_data(copies: int, jitter: float = 0.0) -> list[np.ndarray]:

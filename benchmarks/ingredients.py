@@ -1,8 +1,4 @@
-"""What each ingredient of ``segment`` contributes: mean NHD with that one taken away.
-
-Each set is fitted with the candidate that ``segment`` chooses for it, but for the last row. The
-fits are single chains, since choosing the best of six would hide much of each difference.
-"""
+"""What each ingredient of ``segment`` contributes: the mean error with that one taken away."""
 
 import sys
 from contextlib import AbstractContextManager, nullcontext
@@ -10,56 +6,49 @@ from dataclasses import replace
 from unittest.mock import patch
 
 import numpy as np
-from common import SETTINGS, benchmark_set, header, row
-from pyro_rffhsmm.auto.candidates import Candidate
+from common import header, row
+from protocols import SETS, on_two_cores, ours, score
 
-from pyro_rffhsmm import datasets, segment
-from pyro_rffhsmm.auto import job
-from pyro_rffhsmm.infer.search import schedule
-from pyro_rffhsmm.metrics import normalized_hamming_distance
-
-SEEDS = range(8)
-CHOSEN = {"cmu14": 1, "mocap6": 1, "characters": 0, "openpack": 0, "gestures": 0}
-BUILD, CANDIDATES = Candidate.model, job.CANDIDATES
+from pyro_rffhsmm import segment
+from pyro_rffhsmm.auto import examples, fitting, job, request, searching
+from pyro_rffhsmm.signals.steps import movement
 
 
 def model(**changes: object) -> AbstractContextManager:
-    return patch.object(Candidate, "model", lambda *a: replace(BUILD(*a), **changes))
-
-
-def searching(**changes: object) -> AbstractContextManager:
-    return patch.object(job, "KEEP_ALL", job.KEEP_ALL._replace(**changes))
+    build = fitting.build_model
+    return patch.object(job, "build_model", lambda *given: replace(build(*given), **changes))
 
 
 WITHOUT = {
-    "nothing": nullcontext,
-    "stretching": lambda: model(stretch=False),
-    "covariance across channels": lambda: model(full_covariance=False),
-    "smoothing": lambda: patch.object(schedule, "_smoothed", lambda frames: frames),
-    "annealing": lambda: searching(first_power=1.0),
-    "the lower weight after annealing": lambda: searching(last_power=1.0),
-    "split and merge": lambda: patch.object(schedule, "split_classes", lambda *given: given[2]),
-    "shifting": lambda: searching(shifts=()),
-    "the choice of model (the other one)": nullcontext,
+    "given": {
+        "nothing": nullcontext,
+        "the subjects' offsets": lambda: patch.object(request, "LEAST_SEGMENTS", np.inf),
+        "the movement channel": lambda: patch.object(movement, "WEIGHT", 1e-4),
+        "noise drawn to the pooled noise": lambda: patch.object(fitting, "NOISE_SHARE", 0.0),
+        "each class's own duration": lambda: patch.object(fitting, "DURATION_DOUBT", 1e-3),
+        "overlooking segments": lambda: patch.object(searching, "DROPOUT", 0.0),
+        "split and merge": lambda: patch.object(searching, "_moved", lambda *given: given[2]),
+        "all chains but one": lambda: patch.dict(segment.__kwdefaults__, num_chains=1),
+    },
+    "examples": {
+        "nothing": nullcontext,
+        "patterns of movement": lambda: patch.object(request, "MOST_PATTERNS", 0),
+        "the start from centred recordings": lambda: patch.object(examples, "LEAST_KEPT", np.inf),
+    },
 }
 
 
-def score(name: str, seed: int) -> float:
-    if name == "gestures":
-        data, settings = datasets.gestures(seed=seed), (5, 10, 20, 40)
-    else:
-        data, settings = benchmark_set(name), SETTINGS[name]
-    result = segment(data, *settings, seed=seed, num_chains=1, num_sweeps=4, progress=False)
-    return normalized_hamming_distance(result.labels, data.truth)
+def error(name: str, protocol: str, ingredient: str) -> float:
+    with WITHOUT[protocol][ingredient]():
+        return score(name, protocol, ours, seed=0).error
 
 
 if __name__ == "__main__":
-    names = sys.argv[1:] or list(CHOSEN)
-    header("taken away", *names)
-    for title, change in WITHOUT.items():
-        means = []
-        for name in names:
-            candidate = CANDIDATES[CHOSEN[name] ^ ("other" in title)]
-            with change(), patch.object(job, "CANDIDATES", [candidate]):
-                means.append(np.mean([score(name, seed) for seed in SEEDS]))
-        row(title, *(f"{mean:.2f}" for mean in means))
+    names = sys.argv[1:] or SETS
+    header("protocol", "taken away", "mean error", "sets worse by 0.05", "sets better by 0.05")
+    for protocol, ingredients in WITHOUT.items():
+        jobs = [(name, protocol, ingredient) for ingredient in ingredients for name in names]
+        errors = np.reshape(on_two_cores(error, jobs), (len(ingredients), -1))
+        for ingredient, own in zip(ingredients, errors, strict=True):
+            worse, better = (own - errors[0] >= 0.05).sum(), (errors[0] - own >= 0.05).sum()
+            row(protocol, ingredient, f"{own.mean():.3f}", worse, better)

@@ -1,6 +1,7 @@
 """What has been released keeps working: names, signatures and the command's flags.
 
 ``fixtures/interface.txt`` and ``fixtures/flags.txt`` only ever gain lines and optional arguments.
+A default may change only if it sets how much work is done.
 """
 
 import argparse

@@ -36,7 +36,7 @@ LEAST_FRAMES_TO_THIN, LEAST_MEAN_TO_THIN = 2500, 14
 
 SEARCH = Schedule(annealing_sweeps=6, rounds=5, power=0.45)
 THIN_POWER = 0.7  # every other frame repeats less of the one before
-# After a search on every other frame, the winner alone goes on with them all.
+# The winner alone goes on, with every frame. Its classes stay: no other chain could outvote a move.
 POLISHING = Schedule(annealing_sweeps=0, rounds=2, power=0.45, shifts=(0.04, 0.15))
 # The count settles sooner than the classes do.
 COUNTING, COUNTING_CHAINS = SEARCH._replace(rounds=4, price=0.01), 2
@@ -67,6 +67,7 @@ class Job:
         labels = None if self.known is None else torch.cat(self.known).to(data.device)
         subject = lengths.new_tensor(self.subjects).repeat_interleave(lengths)
         self.data = Piecework(Frames(data, labels, groups=subject), lengths)
+        self._searched_subjects = subject[:0]  # those in the excerpt of `find`
         self.num_subjects = 1 + max(self.shards.gather(max(self.subjects)))
 
     def excerpt(self, num_segments: int) -> tuple[Piecework, Tensor]:
@@ -137,7 +138,7 @@ class Job:
         """Every rank repeats the work."""
         advance = self.progress.begin(FINDING_STAGE, SEARCH.num_steps + 1)
         found = self.race(data, size, SEARCH, num_chains, advance)
-        if data.frames.labels is not None:
+        if self._examples(data) is not None:  # they have placed the boundaries
             return found
         model = self._model_of(data, size, self.bounds)
         typical = found.values["typical"] * model.mean_duration / found.model.mean_duration

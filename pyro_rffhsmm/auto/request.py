@@ -62,7 +62,9 @@ class Request:
         patterns = self._num_patterns(signal.data.size(1))
         return Job(
             batch=self.batch,
-            preparation=preparation.then(AverageWithMovement.fit(signal, block, self.shards, patterns)),
+            preparation=preparation.then(
+                AverageWithMovement.fit(signal, block, self.shards, patterns)
+            ),
             known=known,
             subjects=self._numbered_subjects(mean),
             bounds=self._fitting(known or [], bounds, block),

@@ -41,8 +41,7 @@ SWEEPS_PER_ROUND = 2
 DROPOUT, SETTLING_ROUNDS = 0.3, 2
 OTHERS_PER_KNOWN = 3.0  # the most segments that a class's updates see for each of its examples
 AGREED = 0.05  # of the frames; chains that differ on no more have found the same classes
-LOSING_ROUNDS = 2  # the last, before each of which the least likely chain drops out ...
-FINALISTS = 3  # ... down to so many; among fewer, none is nearer to the others
+LEAST_TO_AGREE = 3  # chains; two may share a mistake
 
 
 class Schedule(NamedTuple):
@@ -51,7 +50,8 @@ class Schedule(NamedTuple):
     :ivar power: of the emission density. Neighbouring frames of real recordings repeat each
         other's evidence, which at full weight buys extra segments.
     :ivar price: the share of what all classes explain that each must add to be kept.
-    :ivar shifts: how far to try moving all boundaries together, in typical durations.
+    :ivar shifts: in place of regrouping, how far to try moving all boundaries together, in typical
+        durations.
     """
 
     annealing_sweeps: int
@@ -109,7 +109,9 @@ def search_classes(
     return Found(model, data, chain.values, segments, density, disagreement, interrupted)
 
 
-def _start(model: PerformedMotions, data: Piecework, start: Values, num_chains: int) -> tuple[Sampler, State]:
+def _start(
+    model: PerformedMotions, data: Piecework, start: Values, num_chains: int
+) -> tuple[Sampler, State]:
     learning = _LearningNoise(**vars(model))
     program = Program(learning, data.frames.value, data.lengths, {"subjects": data.subjects})
     first = starting_point(program, drawn=["initial", "transition", "weights", "precision"])
@@ -141,17 +143,19 @@ def _steps(sampler: Sampler, state: State, schedule: Schedule) -> Iterator[State
         power = min(1.0, first ** (1 - 2 * step / schedule.annealing_sweeps))
         yield (state := sweep(state, power, DROPOUT if schedule.rounds else 0.0))
     for left in reversed(range(schedule.rounds)):
-        views = map(partial(Regrouping, sampler), map(Chain.current, state.chains), state.segments)
-        moved = [view.propose(schedule.price, schedule.shifts, False) for view in views]
-        state = state._replace(segments=moved)
+        pairs = zip(state.chains, state.segments, strict=True)
+        state = state._replace(segments=[_moved(sampler, *pair, schedule) for pair in pairs])
         for _ in range(SWEEPS_PER_ROUND):
             yield (state := sweep(state, 1.0, DROPOUT if left >= SETTLING_ROUNDS else 0.0))
-        if len(state.chains) >= FINALISTS and left:
-            if _ranked(sampler, state)[1] < AGREED:
-                return
-            if left <= LOSING_ROUNDS:
-                order = state.log_likelihood.argsort(descending=True).tolist()
-                state = state.select(order[: max(FINALISTS, len(order) - 1)])
+        if len(state.chains) >= LEAST_TO_AGREE and _ranked(sampler, state)[1] < AGREED:
+            return
+
+
+def _moved(sampler: Sampler, chain: Chain, segments: Segments, schedule: Schedule) -> Segments:
+    view = Regrouping(sampler, chain.current(), segments)
+    if schedule.shifts:
+        return view.shifted(segments, schedule.shifts)
+    return view.regrouped(schedule.price)
 
 
 def _ranked(sampler: Sampler, state: State) -> tuple[list[int], float]:

@@ -28,7 +28,7 @@ from pyro_rffhsmm.util.threads import one_thread
 
 SCALE_STAGE = "finding the time scale"
 # The work of trying one time scale, and of counting, beside that of finding the classes.
-SCALE_WORK, COUNTING_WORK = 0.15, 0.5
+SCALE_WORK, COUNTING_WORK = 0.25, 0.5
 
 
 def segment(

@@ -17,7 +17,8 @@ LEAST_SEGMENTS = 10  # in all the data: what happens less often is a slow drift,
 LEAST_IN_RECORDING = 3  # segments in the longest one
 BLOCKS = 12  # in a typical segment of a quick fit
 NUM_CLASSES, NUM_CHAINS, NUM_SEGMENTS = 8, 2, 120
-QUICK = Schedule(annealing_sweeps=3, rounds=3, power=0.45)
+# Classes that add little are given up, or chains would disagree on how to spend them.
+QUICK = Schedule(annealing_sweeps=4, rounds=4, power=0.45, price=0.02)
 PLAUSIBLE = 0.85  # of the best scale's merit
 ANOTHER_SCALE = 3  # times longer or shorter; a nearer one is the same reading
 
@@ -28,7 +29,7 @@ class Scale(NamedTuple):
     duration: int
     gain: float  # nats a value, over one Gaussian for all frames
     agreement: float  # of its two chains
-    news: float  # nats: how little a segment's class says of the next one's
+    news: float  # the share of a class's entropy that the class before leaves open
     repeats: float  # the share of segments that only go on with the class before
 
     @property
@@ -37,7 +38,7 @@ class Scale(NamedTuple):
 
         The powers are those that chose best on the benchmark sets; nearby ones do about as well.
         """
-        wholeness = math.sqrt(self.news) * (1 - self.repeats) ** 0.25
+        wholeness = math.sqrt(self.news * (1 - self.repeats))
         return max(self.gain, 0.0) * self.agreement**2 * wholeness
 
 
@@ -92,9 +93,9 @@ def _try(duration: int, job: Job, advance: Callable[[], None]) -> Scale:
 
 
 def _order(segments: Segments) -> tuple[float, float]:
-    """The entropy of a class given the one before, and the share that repeat it."""
+    """A scale's ``news`` and ``repeats``."""
     pair = segments.label.roll(1) * NUM_CLASSES + segments.label
     joint = pair[segments.start > 0].bincount(minlength=NUM_CLASSES**2).view(NUM_CLASSES, -1)
     joint = joint / joint.sum().clamp(min=1)
-    news = entr(joint).sum() - entr(joint.sum(1)).sum()
-    return float(news.clamp(min=0)), float(joint.trace().clamp(max=1))
+    news = (entr(joint).sum() - entr(joint.sum(1)).sum()) / entr(joint.sum(0)).sum()
+    return float(news.nan_to_num(0.0, 0.0).clamp(min=0)), float(joint.trace().clamp(max=1))

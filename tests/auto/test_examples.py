@@ -9,7 +9,10 @@ import torch
 from pyro_rffhsmm import datasets, segment
 from pyro_rffhsmm.auto.bounds import Bounds
 from pyro_rffhsmm.auto.examples import first_misfit
+from pyro_rffhsmm.auto.fitting import Piecework
+from pyro_rffhsmm.distributions.frames import Frames
 from pyro_rffhsmm.metrics import normalized_hamming_distance
+from pyro_rffhsmm.util.shards import Shards
 
 DATA = datasets.gestures(3, 10, num_classes=3)
 QUICK = {"mean_duration": 20, "num_chains": 2, "num_sweeps": 2}
@@ -61,3 +64,21 @@ def test_a_misfit_is_found_just_when_enumeration_finds_no_segments(censored, sho
     for labels in itertools.product([-1, 0, 1], repeat=7):
         misfit = first_misfit(torch.tensor(labels), Bounds(shortest, shortest, longest), censored)
         assert (misfit is None) == can_be_covered(labels, shortest, longest, censored), labels
+
+
+def test_a_recording_of_one_class_does_not_lose_it_to_its_offset():
+    random = np.random.default_rng(0)
+    data = [level + 0.3 * random.normal(size=(200, 2)) for level in (1, -1, 1, -1)]
+    known = [[name] * 20 + [None] * 180 for name in ("up", "down")] + [None, None]
+    result = segment(data, 2, labels=known, **QUICK)
+    assert [result.class_names[own.mode().values] for own in result.labels] == ["up", "down"] * 2
+
+
+def test_every_example_is_seen_however_many_recordings_they_lie_in():
+    """Twenty recordings make an excerpt, and each of these has the only example of its class."""
+    lengths = torch.full((40,), 300)
+    labels = torch.full((40, 300), -1)
+    labels[:, 100:120] = torch.arange(40)[:, None]
+    frames = Frames(torch.zeros(12_000, 1), labels.flatten(), groups=torch.zeros(12_000).long())
+    excerpt = Piecework(frames, lengths).excerpt(Bounds(3, 20, 50), 300, 0, Shards(False))
+    assert len(excerpt.frames.labels.unique()) == 41

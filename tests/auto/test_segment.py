@@ -1,10 +1,15 @@
+import re
+from functools import partial
+
 import numpy as np
 import pytest
 import torch
 
 from pyro_rffhsmm import BlockedGibbs, datasets, load, segment
+from pyro_rffhsmm.infer.search.regrouping import Regrouping
 from pyro_rffhsmm.metrics import normalized_hamming_distance
 from pyro_rffhsmm.results.templates import transition_means
+from pyro_rffhsmm.util import progress
 
 DATA = datasets.gestures(4, 10, num_classes=3)
 QUICK = {"num_chains": 2, "num_sweeps": 4}
@@ -194,3 +199,32 @@ def test_classes_that_differ_only_in_rhythm():
     data = np.stack([np.sin(phase), np.cos(phase)], 1)
     found = segment(data, 2, mean_duration=120, **QUICK)
     assert normalized_hamming_distance(found.labels[0], order) < 0.05
+
+
+def test_long_recordings_are_searched_on_every_other_frame_though_a_channel_lacks_those():
+    data = datasets.gestures(4, 40, num_classes=3)
+    parts = [table.to_numpy().copy() for table in data]
+    for part in parts:
+        part[::2, 0] = np.nan
+    found = segment(parts, 3, mean_duration=20, **QUICK)
+    assert normalized_hamming_distance(found.labels, data.truth) < 0.07
+
+
+def test_one_bar_shows_every_stage_and_the_threads_are_left_alone(capsys, monkeypatch):
+    monkeypatch.setattr(progress, "tqdm", partial(progress.tqdm, mininterval=0, miniters=0))
+    threads = torch.get_num_threads()
+    segment(DATA[:2], progress=True, **QUICK)
+    shown = re.findall(r"([a-z ]+): +(\d+)%.*? left", capsys.readouterr().err)
+    stages = ["finding the time scale", "counting the classes", "finding the classes", "sampling"]
+    assert list(dict.fromkeys(stage for stage, _ in shown)) == stages
+    assert int(shown[-1][1]) == 100 and torch.get_num_threads() == threads
+
+
+def test_an_interrupted_search_gives_what_it_has(monkeypatch):
+    def interrupt(*_):
+        raise KeyboardInterrupt
+
+    monkeypatch.setattr(Regrouping, "regrouped", interrupt)
+    found = segment(DATA, 3, mean_duration=20, **QUICK)
+    assert found.interrupted and "Interrupted during the search" in str(found)
+    assert [len(own) for own in found.labels] == [len(table) for table in DATA]

@@ -18,6 +18,7 @@ ALONE = Shards(False)
 COMBINED = [
     ["average blocks", "standardise", "innovations"],
     ["standardise", "average with movement"],
+    ["standardise", "with patterns"],
 ]
 
 
@@ -34,6 +35,7 @@ def fit(names, batch):
             torch.randn(2 * signal.data.shape[1:]).double() / 4, 1 + signal.data.std(0).nan_to_num()
         ),
         "average with movement": lambda signal: AverageWithMovement.fit(signal, 2, ALONE),
+        "with patterns": lambda signal: AverageWithMovement.fit(signal, 2, ALONE, 2),
     }
     preparation = Preparation.of(batch)
     for name in names:
@@ -92,3 +94,10 @@ def test_averaging_keeps_how_much_the_signal_moved():
     assert not means.any() and movement[:3].max() < movement[3:].min() - 1
     expected = -6 * step.scale[:2].log().sum()  # each block's two means
     assert float(step.log_jacobian(signal).sum()) == pytest.approx(float(expected))
+
+
+def test_a_pattern_says_which_channel_moved():
+    shaking = torch.tensor([1.0, -1.0]).repeat(6)[:, None]
+    signal = Signal.single(torch.block_diag(shaking, shaking).double())
+    _, _, pattern, movement = AverageWithMovement.fit(signal, 4, ALONE, 1).apply(signal).data.T
+    assert movement[1] == movement[5] and (pattern[:3, None] * pattern[3:] < 0).all()

@@ -33,11 +33,14 @@ class Regrouping:
         self.size = run.hsmm.num_classes
         self.evidence = nearest_conjugate(run, sampler, segments.label)
 
-    def propose(self, price: float, shifts: Sequence[float], each_class: bool) -> Segments:
-        """Split every class, merge the most alike groups, and try shifting the boundaries.
+    def propose(self, price: float, shifts: Sequence[float]) -> Segments:
+        """Regroup, then try shifting all boundaries, and those of each class alone."""
+        return realign(self.evidence, self.shifted(self.regrouped(price), shifts), self.size)
+
+    def regrouped(self, price: float) -> Segments:
+        """Split every class, and merge the most alike groups.
 
         :param price: the share of what all classes explain that each must add to be kept.
-        :param each_class: whether also to try moving the boundaries of one class alone.
         """
         evidence, segments, size = self.evidence, self.segments, self.size
         rows = evidence.summarise(segments)
@@ -45,14 +48,15 @@ class Regrouping:
         halves = split_classes(evidence, rows, segments.label, size)
         moved = merge_classes(evidence, rows, halves, size, price * explained)
         moved = _keep_numbers(self.sampler, segments, moved, frame_counts(rows), size)
-        segments = segments._replace(label=moved)
+        return segments._replace(label=moved)
 
+    def shifted(self, segments: Segments, shifts: Sequence[float]) -> Segments:
+        """The best of moving all boundaries by these shares of a typical duration, either way."""
         typical, lengths = float(segments.duration.median()), self.sampler.lengths
         later = sorted({math.ceil(typical * share) for share in shifts})
         steps = [0, *later, *(-step for step in reversed(later))]
-        options = [shift_boundaries(segments, lengths, step, evidence.timing) for step in steps]
-        best = max(options, key=self.score) if shifts else segments
-        return realign(evidence, best, size) if each_class else best
+        timing = self.evidence.timing
+        return max((shift_boundaries(segments, lengths, n, timing) for n in steps), key=self.score)
 
     def renumber_groups(self) -> Segments:
         """Number each group's classes as the other groups' that they are most like."""

@@ -90,7 +90,7 @@ class Search(NamedTuple):
             boldness, moved = self.boldness * left / self.rounds, []
             for chain, segments in zip(state.chains, state.segments, strict=True):
                 views = self._views(parts, chain, segments)
-                proposals = [view.propose(boldness, self.shifts, each_class=True) for view in views]
+                proposals = [view.propose(boldness, self.shifts) for view in views]
                 moved.append(join_parts(parts, proposals))
             state = state._replace(segments=moved)
             for _ in range(self.sweeps_per_round):

@@ -50,7 +50,7 @@ class AverageWithMovement(Step):
             logs = (logs @ contrasts).nan_to_num()
             axes = torch.linalg.eigh(shards.total(logs.T @ logs)).eigenvectors
             step = replace(step, patterns=contrasts @ axes[:, -num_patterns:])
-        data = step._scaled(blocks)
+        data = step._scaled(blocks)  # noqa: SLF001 (its own)
         mean = average(data)
         scale = average((data - mean).square()).sqrt().clamp(min=LEAST_SCALE)
         scale[channels:] /= WEIGHT
