@@ -17,6 +17,7 @@ from pyro_rffhsmm.auto.conditionals import updates_of
 from pyro_rffhsmm.auto.fitting import Piecework, steadied
 from pyro_rffhsmm.infer.alignment import match_chains
 from pyro_rffhsmm.infer.memory import require_memory
+from pyro_rffhsmm.infer.search.pulls import split_by_pulls
 from pyro_rffhsmm.infer.search.regrouping import Regrouping, known_classes
 from pyro_rffhsmm.infer.search.starts import random_start
 from pyro_rffhsmm.models.performed import PerformedMotions
@@ -155,7 +156,7 @@ def _moved(sampler: Sampler, chain: Chain, segments: Segments, schedule: Schedul
     view = Regrouping(sampler, chain.current(), segments)
     if schedule.shifts:
         return view.shifted(segments, schedule.shifts)
-    return view.regrouped(schedule.price)
+    return view.regrouped(schedule.price, split_by_pulls)
 
 
 def _ranked(sampler: Sampler, state: State) -> tuple[list[int], float]:

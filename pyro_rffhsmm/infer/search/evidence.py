@@ -118,8 +118,18 @@ class Evidence(NamedTuple):
         gram, cross = products.unflatten(-1, (size, -1)).tensor_split([size], -1)
         return gram, cross, squares.unflatten(-1, (channels, -1)) if self.full else squares
 
-    def joining(self, rows: Tensor, groups: Tensor) -> Tensor:
-        """The gain (n, k) from adding each of n rows to each of k groups."""
-        size = max(1, CHUNK // groups.numel())
-        joined = [self(part[:, None] + groups) for part in rows.split(size)]
-        return torch.cat(joined) - self(groups)
+    def joining(self, rows: Tensor, groups: Tensor, member: Tensor) -> Tensor:
+        """The gain (n, k) from each of n rows being in, not out of, each of its k groups.
+
+        :param groups: (k, row), or (n, k, row).
+        :param member: (n, k), whether the group's sums include the row already.
+        """
+        sign, alone = 1 - 2 * member.double(), self(groups)
+        groups = groups.expand(len(rows), -1, -1)
+        size = max(1, CHUNK // groups[0].numel())
+        parts = zip(*(tensor.split(size) for tensor in (rows, groups, sign)), strict=True)
+        toggled = [
+            self(torch.addcmul(group, change[..., None], row[:, None]))
+            for row, group, change in parts
+        ]
+        return sign * (torch.cat(toggled) - alone)

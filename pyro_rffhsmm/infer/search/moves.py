@@ -4,16 +4,14 @@ import math
 
 import torch
 from torch import Tensor
+from torch.nn.functional import one_hot
 
-from pyro_rffhsmm.distributions.slots import copy_index
 from pyro_rffhsmm.infer.search.evidence import Evidence, frame_counts
 from pyro_rffhsmm.ops.segments import Segments
 from pyro_rffhsmm.ops.semi_markov import Timing
 
-TINY = 1e-100  # in place of zero
-SPLIT_TRIES = 3  # of random directions: one try often halves a class along its noise
-TURNS = 4  # of power iteration, which bring a direction near one along which the members differ
-SPLIT_ROUNDS = 2  # of reassigning the members, after which few still change sides
+SPLIT_TRIES = 3  # of random seeds: one try often halves a class along its noise
+SPLIT_ROUNDS = 3  # of reassigning the members, after which few still change sides
 
 
 def pool(rows: Tensor, label: Tensor, size: int) -> Tensor:
@@ -23,42 +21,25 @@ def pool(rows: Tensor, label: Tensor, size: int) -> Tensor:
 
 def split_classes(evidence: Evidence, rows: Tensor, label: Tensor, size: int) -> Tensor:
     """Split every class in two, by the best of a few tries; class c gives 2c and 2c + 1."""
-    whole = pool(rows, label, size)
-    pulls = evidence.pulls(rows, whole, label) / frame_counts(rows).clamp(min=1).sqrt()[:, None]
-    pulls = pulls / pulls.norm(dim=1, keepdim=True).clamp(min=TINY).sqrt()  # tames the outliers
-    sides = _two_means(pulls, label, size)
-    halves = torch.stack([pool(rows * side[:, None], label, size) for side in sides.T])
-    best = (evidence(halves) + evidence(whole - halves)).argmax(0)
-    return 2 * label + sides.gather(1, best[label, None])[:, 0].long()
-
-
-def _two_means(points: Tensor, label: Tensor, size: int) -> Tensor:
-    """Several ways (n, tries) to divide each class's points in two, as zeros and ones."""
-    count = label.bincount(minlength=size)[label, None]
-    points = points - pool(points, label, size)[label] / count
-
-    # Each class's points are padded to one number, so that all are multiplied at once.
-    place = copy_index(label)
-    padded = points.new_zeros((size, int(place.max()) + 1, points.size(1)))
-    padded[label, place] = points
-
-    def products(weights: Tensor) -> Tensor:  # of each point with its class's weighted sums
-        dealt = weights.new_zeros((*padded.shape[:2], weights.size(1)))
-        dealt[label, place] = weights
-        return (padded @ (padded.mT @ dealt))[label, place]
-
-    along = torch.randn(len(points), SPLIT_TRIES, dtype=points.dtype, device=points.device)
-    for _ in range(TURNS):
-        along = products(along)
-        along = along / pool(along.abs(), label, size)[label].clamp(min=TINY)
-    sides = (along > 0).to(points)
-    for _ in range(SPLIT_ROUNDS):
-        halves = torch.cat([sides, 1 - sides], 1)
-        halves = halves / pool(halves, label, size)[label].clamp(min=1)
-        with_mean = products(halves)
-        nearness = with_mean - pool(halves * with_mean, label, size)[label] / 2
-        sides = torch.gt(*nearness.chunk(2, 1)).to(points)
-    return sides
+    own, alone = torch.arange(len(rows), device=rows.device), evidence(rows)
+    frames = frame_counts(rows).clamp(min=1)
+    best, best_value = 2 * label, rows.new_full((size,), -math.inf)
+    for _ in range(SPLIT_TRIES):
+        # Seed with a random member and the member that is least like it.
+        first = _top_of_class(torch.rand_like(alone), label, size)[label]
+        affinity = (evidence(rows + rows[first]) - alone - alone[first]) / frames
+        second = _top_of_class((-affinity).where(own != first, -math.inf), label, size)[label]
+        halves = torch.stack([rows[first], rows[second]], 1)
+        member = torch.stack([own == first, own == second], 1)
+        for _ in range(SPLIT_ROUNDS):
+            side = evidence.joining(rows, halves, member).argmax(1)
+            side = side.where(own != second, 1).where(own != first, 0)  # the seeds stay apart
+            pooled = pool(rows, 2 * label + side, 2 * size).unflatten(0, (size, 2))
+            halves, member = pooled[label], one_hot(side, 2)
+        value = evidence(pooled).sum(1)
+        best = (2 * label + side).where((value > best_value)[label], best)
+        best_value = value.maximum(best_value)
+    return best
 
 
 def shift_boundaries(
@@ -83,6 +64,13 @@ def can_move(segments: Segments, lengths: Tensor, step: Tensor | int) -> Tensor:
     return inside | ((segments.start < 0) & (moved <= 0))
 
 
+def _top_of_class(score: Tensor, label: Tensor, size: int) -> Tensor:
+    """The index of each class's highest-scoring segment."""
+    member = one_hot(label, size).bool()
+    finite = score.clamp(min=torch.finfo(score.dtype).min)  # any member beats an outsider
+    return finite[:, None].where(member, -math.inf).argmax(0)
+
+
 def merge_classes(
     evidence: Evidence, rows: Tensor, label: Tensor, limit: int, price: float = 0.0
 ) -> Tensor:
@@ -93,7 +81,8 @@ def merge_classes(
     label = label.unique(return_inverse=True)[1]
     groups = pool(rows, label, int(label.max()) + 1)
     value = evidence(groups)
-    gain = evidence.joining(groups, groups) - value[:, None]  # from joining each pair
+    apart = value.new_zeros((len(groups), len(groups)))
+    gain = evidence.joining(groups, groups, apart) - value[:, None]  # from joining each pair
     gain.fill_diagonal_(-math.inf)
     alive = torch.ones_like(value, dtype=torch.bool)
     for left in range(len(groups), 1, -1):

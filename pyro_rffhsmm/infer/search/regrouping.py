@@ -2,7 +2,7 @@
 
 import copy
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 
 import torch
 from torch import Tensor
@@ -37,7 +37,7 @@ class Regrouping:
         """Regroup, then try shifting all boundaries, and those of each class alone."""
         return realign(self.evidence, self.shifted(self.regrouped(price), shifts), self.size)
 
-    def regrouped(self, price: float) -> Segments:
+    def regrouped(self, price: float, split: Callable[..., Tensor] = split_classes) -> Segments:
         """Split every class, and merge the most alike groups.
 
         :param price: the share of what all classes explain that each must add to be kept.
@@ -45,7 +45,7 @@ class Regrouping:
         evidence, segments, size = self.evidence, self.segments, self.size
         rows = evidence.summarise(segments)
         explained = _explained(evidence, rows, evidence(pool(rows, segments.label, size)).sum())
-        halves = split_classes(evidence, rows, segments.label, size)
+        halves = split(evidence, rows, segments.label, size)
         moved = merge_classes(evidence, rows, halves, size, price * explained)
         moved = _keep_numbers(self.sampler, segments, moved, frame_counts(rows), size)
         return segments._replace(label=moved)
@@ -71,10 +71,10 @@ class Regrouping:
         named = cell[known_classes(self.sampler, segments) >= 0].bincount(minlength=count * size)
         pinned = (named > 0).view(count, size).diag_embed()  # these keep their numbers
         numbers = torch.arange(size, device=cell.device).repeat(count, 1)
-        total = rows.sum(0)
+        total, apart = rows.sum(0), rows.new_zeros((size, size))
         for group in groups.unique().tolist() * MATCHING_PASSES:
             total = total.index_add(0, numbers[group], rows[group], alpha=-1)
-            gain = evidence.joining(rows[group], total)
+            gain = evidence.joining(rows[group], total, apart)
             gain = gain + pinned[group] * 2 * gain.abs().sum()
             numbers[group] = torch.as_tensor(match_classes(gain.cpu().numpy()))
             total = total.index_add(0, numbers[group], rows[group])
