@@ -64,7 +64,9 @@ def test_the_default_start_ends_where_the_truth_does(name):
         data[torch.rand_like(data) < 0.1] = torch.nan
     data = data.split(LENGTHS)
     found = BlockedGibbs(model).run(data)
-    expected = BlockedGibbs(model, seed=1).run(data, 60, num_warmup=15, init=truth)
+    # Under a bounded prior the likelihood wanders for tens of sweeps, which a short run would hide.
+    sweeps, warmup = (100, 50) if name == "uniform prior" else (60, 15)
+    expected = BlockedGibbs(model, seed=1).run(data, sweeps, num_warmup=warmup, init=truth)
     # The weights alone may be spread over ways to make one template; the likelihood covers them.
     sites = [site for site in truth if site != "weights"]
     assert_same_means(summaries(found, sites), summaries(expected, sites), deviations=5)
