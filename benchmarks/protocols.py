@@ -1,16 +1,17 @@
 """What three kinds of user would tell a segmenter, and how its answer is scored."""
 
+import os
 import time
 from collections.abc import Callable, Iterable
 from concurrent.futures import ProcessPoolExecutor
 from multiprocessing import get_context
 from typing import NamedTuple
+from unittest.mock import patch
 
 import numpy as np
 import pandas as pd
 from common import benchmark_folder
 from sklearn.metrics import adjusted_mutual_info_score
-from threadpoolctl import threadpool_limits
 
 from pyro_rffhsmm import segment
 from pyro_rffhsmm.metrics import normalized_hamming_distance
@@ -77,7 +78,8 @@ def score(name: str, protocol: str, method: Method, seed: int) -> Score:
 
 def on_two_cores(function: Callable, jobs: Iterable[tuple]) -> list:
     """The function of each job's arguments, in two processes of one thread each."""
-    with ProcessPoolExecutor(2, get_context("spawn"), threadpool_limits, (1,)) as pool:
+    one_thread = patch.dict(os.environ, OMP_NUM_THREADS="1", OPENBLAS_NUM_THREADS="1")
+    with one_thread, ProcessPoolExecutor(2, get_context("spawn")) as pool:
         return list(pool.map(function, *zip(*jobs, strict=True)))
 
 
