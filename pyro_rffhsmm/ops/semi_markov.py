@@ -78,6 +78,10 @@ class FrameScores(NamedTuple):
         return like if self.groups is None else like[0]
 
     @property
+    def num_frames(self) -> int:
+        return (self.like if self.design is None else self.design).size(-1)
+
+    @property
     def requires_grad(self) -> bool:
         return any(part is not None and part.requires_grad for part in self)
 

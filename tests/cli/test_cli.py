@@ -73,7 +73,7 @@ def test_names_stay_text(fitted):
         pd.read_csv(fitted[1] / "segments.csv"),
     )
     assert "&lt;b&gt;x&lt;/b&gt;" in page and "手首" in page and "Hamming" in page
-    assert not any(tag in page for tag in ("<b>", "<u>", "<i>$", "http"))
+    assert not any(tag in page for tag in ("<b>", "<u>", "<i>$", "://"))
     assert segments["recording"].unique().tolist() == ["'" + NAMES[0], NAMES[1]]
     assert segments["name"][0] == "'=<u>"
 

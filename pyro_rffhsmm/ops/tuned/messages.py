@@ -87,6 +87,8 @@ def _duration_step(lattice: Lattice, best: bool) -> Callable[[Tensor], Tensor]:
     if best or not by_class or bits.min() < RAREST_DURATION:
         reduce = _max_bits if best else _sum_bits_
         bits = bits.to(scores.dtype).contiguous()[:, :, :, None]
+        if scores.stride(3) > scores.stride(0):  # laid out as the terms are, for long inner loops
+            bits = torch.empty_like(scores[:, :, :, :1]).copy_(bits)
         return lambda terms: reduce(terms.add_(bits))
     # A product with the probabilities weighs and sums in one pass.
     probs = bits.exp2().to(scores.dtype).flatten(1).T[:, None].contiguous()
@@ -129,7 +131,7 @@ def _timeline_like(scores: Tensor, length: int) -> Tensor:
     """An (H, C, length, N) tensor of log zero, laid out in memory as ``scores`` is."""
     _, chains, classes, _, lanes = scores.shape
     if scores.stride(3) > scores.stride(0):
-        return scores.new_full((lanes, length, chains, classes), -math.inf).permute(2, 3, 1, 0)
+        return scores.new_full((length, lanes, chains, classes), -math.inf).permute(2, 3, 0, 1)
     return scores.new_full((chains, classes, length, lanes), -math.inf)
 
 

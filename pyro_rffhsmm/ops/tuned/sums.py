@@ -1,17 +1,12 @@
 """From the score of each frame at each template position to the score of each segment."""
 
 from collections.abc import Sequence
-from functools import lru_cache
 
 import torch
 from torch import Tensor
-from torch.nn.functional import embedding_bag
 
-from pyro_rffhsmm.ops.semi_markov import FrameScores, Timing, Workspace, as_one_product
-
-BLOCK_SCORES = 2**19  # of the frames whose bags are summed in one call: these stay in cache
-BLOCK_FRAMES = 128, 1024  # the fewest and the most of those
-BLOCK_MEMBERS = 2**22  # but fewer if the bags' indices would be more than this
+from pyro_rffhsmm.ops.semi_markov import FrameScores, Timing, Workspace
+from pyro_rffhsmm.ops.tuned.bags import gathered_sums
 
 
 def segment_scores(
@@ -19,9 +14,9 @@ def segment_scores(
 ) -> Tensor:
     """Sum along every segment. Frames are in (T, N) order; the result is ``Lattice.scores``."""
     if frames.requires_grad:
-        return _gathered_sums(frames, timing, num_lanes, None)
+        return gathered_sums(frames, timing, num_lanes, None)
     if timing.stretch:
-        return _gathered_sums(frames, timing, num_lanes, workspace)
+        return gathered_sums(frames, timing, num_lanes, workspace)
     return _running_sums(frames, timing, num_lanes, workspace)
 
 
@@ -98,66 +93,3 @@ def _products_by_lane(
     # The filter is three times as fast with the lanes innermost in memory.
     sums = sums.view(*shape[:2], size, shape[2], num_lanes).movedim(2, 0)
     return sums.copy_(tail)
-
-
-def _gathered_sums(
-    frames: FrameScores, timing: Timing, num_lanes: int, workspace: Workspace | None
-) -> Tensor:
-    """Any map from frames to positions, as one bag of rows for each segment. Differentiable.
-
-    The lanes are laid end to end. A sum that reaches into the lane before is never used, as its
-    segment would start before time zero.
-    """
-    coefficients, design, table, groups = frames
-    like = frames.like
-    chains, classes, lead = like.size(1), like.size(2), timing.longest - 1
-
-    def by_lane(tensor: Tensor) -> Tensor:  # (..., T * N) to (lead + N * T, ...)
-        rows = tensor.unflatten(-1, (-1, num_lanes)).movedim((-1, -2), (0, 1)).flatten(0, 1)
-        return torch.cat([rows.new_zeros((lead, *rows.shape[1:])), rows])
-
-    design, table = (None if part is None else by_lane(part) for part in (design, table))
-    if groups is not None:  # an unseen frame goes with its lane, and brings no other group
-        groups = by_lane(groups.view(-1, num_lanes).amax(0).repeat(len(groups) // num_lanes))
-    num_frames = max(len(part) for part in (design, table) if part is not None) - lead
-    wanted = BLOCK_SCORES // (timing.num_positions * chains * classes)
-    block = min(max(wanted, BLOCK_FRAMES[0]), BLOCK_FRAMES[1])
-    members, offsets = (part[:block] for part in _bags(timing, like.device))
-    shape = num_frames, offsets.size(1), chains * classes
-    parts, sums = [], workspace.empty(like, *shape) if workspace else None
-    for first in range(0, num_frames, len(members)):
-        size = min(len(members), num_frames - first)
-        window = slice(first, first + lead + size)
-        if coefficients is None or design is None:
-            assert table is not None
-            rows = table[window].expand(-1, timing.num_positions, -1, -1)
-        else:
-            own = None if groups is None else groups[window]
-            weights, columns = as_one_product(coefficients, design[window].T, own)
-            rows = (columns.T @ weights.flatten(0, 2).T).view(lead + size, *like.shape[:3])
-            rows = rows if table is None else rows.add_(table[window])
-        index, rows = members[:size].flatten(), rows.reshape(-1, chains * classes)
-        part = embedding_bag(index, rows, offsets[:size].flatten(), mode="sum")
-        if sums is None:
-            parts.append(part)
-        else:
-            sums[first : first + size] = part.view(size, *shape[1:])
-    sums = torch.cat(parts) if sums is None else sums
-    return sums.view(num_lanes, num_frames // num_lanes, -1, chains, classes).permute(2, 3, 4, 1, 0)
-
-
-@lru_cache(maxsize=4)
-def _bags(timing: Timing, device: torch.device) -> tuple[Tensor, Tensor]:
-    """Arguments of ``embedding_bag``, with a row for each last frame of a block.
-
-    A bag is a segment, and its members index the block's scores, flattened from (frame, position).
-    """
-    lengths = torch.arange(timing.longest, timing.shortest - 1, -1, device=device)
-    offsets = lengths.cumsum(0) - lengths
-    duration = lengths.repeat_interleave(lengths)
-    age = torch.arange(len(duration), device=device) - offsets.repeat_interleave(lengths)
-    frame = timing.longest - duration + age
-    members = frame * timing.num_positions + timing.position(age, duration)
-    size = max(1, min(BLOCK_FRAMES[1], BLOCK_MEMBERS // len(members)))
-    last = torch.arange(size, device=device)[:, None]
-    return (members + last * timing.num_positions).int(), (offsets + last * len(members)).int()
