@@ -88,6 +88,8 @@ class Frames:
             if gaussian.full:
                 precision = precision.diagonal(0, -2, -1).unsqueeze(-2)
             distance = self.centred(gaussian).loc.abs()
+            if gaussian.full and not self.complete:  # a gap is first taken to be at the centre
+                reach = reach.maximum(distance)
             if gaussian.slopes is None:
                 terms = distance.minimum(reach).square()
             else:  # a frame and its lags cancel each other, wherever the class lies

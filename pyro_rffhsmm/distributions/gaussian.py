@@ -1,6 +1,6 @@
-"""Recognise Gaussian emissions, whichever class states them, and work with their missing values."""
+"""Recognise Gaussian emissions, whichever class states them."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from typing import NamedTuple
 
 import torch
@@ -70,12 +70,3 @@ def without_regressors(emission: Distribution) -> Distribution:
     """The distribution of what any lags and inputs leave of a frame."""
     regression = regression_of(emission)
     return emission if regression is None else regression.template().expand(emission.batch_shape)
-
-
-def gap_patterns(seen: Tensor) -> Iterator[tuple[Tensor, Tensor]]:
-    """For each way in which frames are partly missing: their indices, and the channels seen."""
-    gappy = (seen.any(1) & ~seen.all(1)).nonzero()[:, 0]
-    if len(gappy):
-        patterns, which, counts = seen[gappy].unique(dim=0, return_inverse=True, return_counts=True)
-        frames = gappy[which.argsort(stable=True)].split(counts.tolist())
-        yield from zip(frames, patterns, strict=True)

@@ -15,10 +15,10 @@ from torch.nn.functional import pad
 
 from pyro_rffhsmm.distributions.bins import by_group, product
 from pyro_rffhsmm.distributions.frames import CHUNK, Frames
+from pyro_rffhsmm.distributions.gaps import IntegratedGaps, by_number_missing, common_patterns
 from pyro_rffhsmm.distributions.gaussian import (
     Gaussian,
     as_gaussian,
-    gap_patterns,
     regression_of,
     without_regressors,
 )
@@ -94,19 +94,26 @@ def _residual_scorer(gaussian: Gaussian, frames: Frames, power: float) -> Scorer
         squares = squares.expand(-1, -1, gaussian.loc.size(2), -1)
         return FrameScores(terms[0], columns[: size + 1], squares, groups)
 
+    def with_gaps(columns: Tensor, groups: Tensor | None) -> FrameScores:
+        seen, shape = columns[size:].T > 0, whole[0].shape[-4:-1]
+        columns = torch.cat([columns[:size], seen.any(1)[None]])
+        table = columns.new_zeros((len(seen), *shape))
+        for which, kept in list(common_patterns(seen)):
+            part = columns[:, which].double()
+            own = scores(_residual_terms(gaussian, kept, power, part), part, _of(groups, which))
+            table[which] = own.dense().movedim(-1, 0).to(table.dtype)
+            columns[:, which], seen[which] = 0.0, False
+        gaps = IntegratedGaps(gaussian, columns.dtype)
+        for which, missing in by_number_missing(seen, gaps.width):
+            added = gaps(columns[:size, which].T, missing, _of(groups, which))
+            table.index_add_(0, which, added.view(-1, *shape), alpha=power)
+        filled = scores(whole, columns, groups)
+        assert filled.table is not None
+        return filled._replace(table=table.movedim(0, -1).add_(filled.table))
+
     def score(index: Tensor) -> FrameScores:
         columns, groups = _columns(design, index), _groups_at(index, frames, gaussian.loc.size(1))
-        if frames.complete:
-            return scores(whole, columns, groups)
-        seen = columns[size:]  # frames with gaps score zero, until their turn below
-        table = scores(whole, columns * seen.amin(0), groups).dense()
-        for which, kept in gap_patterns(seen.T > 0):
-            part = columns[: size + 1, which].double()
-            part[-1] = 1
-            terms = _residual_terms(gaussian, kept, power, part)
-            own = scores(terms, part, None if groups is None else groups[which])
-            table[..., which] = own.dense().to(table.dtype)
-        return FrameScores(None, None, table)
+        return scores(whole, columns, groups) if frames.complete else with_gaps(columns, groups)
 
     return score
 
@@ -176,6 +183,10 @@ def _columns(matrix: Tensor, index: Tensor) -> Tensor:
 def _groups_at(index: Tensor, frames: Frames, num_groups: int) -> Tensor | None:
     """The groups of these frames; None if the emission is the same for all."""
     return None if frames.groups is None or num_groups == 1 else pad(frames.groups, (0, 1))[index]
+
+
+def _of(groups: Tensor | None, index: Tensor) -> Tensor | None:
+    return None if groups is None else groups[index]
 
 
 def _general_scores(

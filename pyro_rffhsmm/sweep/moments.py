@@ -7,7 +7,8 @@ from torch import Tensor
 
 from pyro_rffhsmm.distributions.bins import Bins, times_own_matrix
 from pyro_rffhsmm.distributions.frames import CHUNK, Frames
-from pyro_rffhsmm.distributions.gaussian import Gaussian, gap_patterns
+from pyro_rffhsmm.distributions.gaps import by_number_missing
+from pyro_rffhsmm.distributions.gaussian import Gaussian
 
 IN_CACHE = 32  # chunks this many times smaller than usual stay in cache as float64
 
@@ -104,14 +105,12 @@ def _impute(design: Tensor, slot: Tensor, gaussian: Gaussian) -> Tensor:
 
 def _conditional_noise(residual: Tensor, seen: Tensor, precision: Tensor, owner: Tensor) -> Tensor:
     """Draws of the residuals (frames, D) that were not seen, given those that were."""
-    noise = torch.zeros_like(residual)
-    for which, kept in gap_patterns(seen):
-        # Given the kept channels, the others have this block of the precision as theirs.
-        rows = precision.flatten(0, -3)[:, ~kept]
-        root = torch.linalg.cholesky(rows[:, :, ~kept])
-        slope = torch.cholesky_solve(rows[:, :, kept], root)[owner[which]]
-        own = residual[which]
-        free = torch.linalg.inv(root.mT)[owner[which]] @ torch.randn_like(own[:, ~kept, None])
-        own[:, ~kept] = (free - slope @ own[:, kept, None])[..., 0]
-        noise[which] = own
+    noise, precision = residual * seen, precision.flatten(0, -3)
+    for which, missing in by_number_missing(seen, seen.size(1)):
+        # Given the other channels, the missing ones have their block of the precision as theirs.
+        rows = precision[owner[which, None], missing]
+        root = torch.linalg.cholesky(rows.gather(2, missing[:, None].expand(-1, rows.size(1), -1)))
+        pull = -(rows * noise[which, None]).sum(2, keepdim=True)
+        pull = pull + (root * torch.randn_like(pull).mT).sum(2, keepdim=True)
+        noise[which[:, None], missing] = torch.cholesky_solve(pull, root)[..., 0]
     return noise
