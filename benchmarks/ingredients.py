@@ -1,8 +1,7 @@
 """What each ingredient of ``segment`` contributes: the mean error with that one taken away."""
 
 import sys
-from contextlib import AbstractContextManager, nullcontext
-from dataclasses import replace
+from contextlib import nullcontext
 from unittest.mock import patch
 
 import numpy as np
@@ -13,21 +12,18 @@ from pyro_rffhsmm import segment
 from pyro_rffhsmm.auto import examples, fitting, job, request, searching
 from pyro_rffhsmm.signals.steps import movement
 
-
-def model(**changes: object) -> AbstractContextManager:
-    build = fitting.build_model
-    return patch.object(job, "build_model", lambda *given: replace(build(*given), **changes))
-
-
+UNSHIFTED = job.POLISHING._replace(shifts=())
 WITHOUT = {
     "given": {
         "nothing": nullcontext,
-        "the subjects' offsets": lambda: patch.object(request, "LEAST_SEGMENTS", np.inf),
+        "the subjects' offsets": lambda: patch.object(request, "LEAST_FOR_OFFSET", np.inf),
         "the movement channel": lambda: patch.object(movement, "WEIGHT", 1e-4),
         "noise drawn to the pooled noise": lambda: patch.object(fitting, "NOISE_SHARE", 0.0),
         "each class's own duration": lambda: patch.object(fitting, "DURATION_DOUBT", 1e-3),
         "overlooking segments": lambda: patch.object(searching, "DROPOUT", 0.0),
-        "split and merge": lambda: patch.object(searching, "_moved", lambda *given: given[2]),
+        "split and merge": lambda: patch.object(searching, "_regrouped", lambda *given: given[2]),
+        "joins that overlook the classes' sizes": lambda: patch.object(searching, "EVENNESS", 0.0),
+        "shifting all boundaries": lambda: patch.object(job, "POLISHING", UNSHIFTED),
         "all chains but one": lambda: patch.dict(segment.__kwdefaults__, num_chains=1),
     },
     "examples": {

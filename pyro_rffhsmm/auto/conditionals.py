@@ -5,7 +5,6 @@ from functools import partial
 
 import torch
 from torch import Tensor
-from torch.distributions import Categorical
 
 from pyro_rffhsmm.models.performed import OFFSET_SCALE, PerformedMotions
 from pyro_rffhsmm.sweep.updates.by_user import Conditional, UserUpdate
@@ -33,19 +32,20 @@ def draw_offsets(model: PerformedMotions, now: Conditional) -> Tensor:
 def draw_duration_site(model: PerformedMotions, name: str, now: Conditional) -> Tensor:
     counts, firsts = now.statistics.duration, now.statistics.initial
     counts, firsts = counts.reshape(-1, *counts.shape[-2:]).sum(0), firsts.view(-1, len(now.value))
-    prior = model.duration_priors(counts[0])[name].base_dist
+    loc, doubt = model.duration_priors(counts[0])[name]
     options = torch.arange(model.min_duration, model.max_duration + 1).to(counts)
+    logs = {site: now.values[site].double().log() for site in ("typical", "spread")}
 
-    def log_density(logs: Tensor) -> Tensor:
-        sites = {**now.values, name: logs.exp()}
-        distance = (options / sites["typical"][..., None]).log() / sites["spread"][..., None]
-        log_probs = (-0.5 * distance.square() - options.log()).log_softmax(-1)
-        total = prior.log_prob(logs) + (counts * log_probs).sum(-1)
+    def log_density(own: Tensor) -> Tensor:
+        typical, spread = (value[..., None] for value in (logs | {name: own}).values())
+        distance = (options.log() - typical) * (-spread).exp()
+        log_probs = torch.addcmul(-options.log(), distance, distance, value=-0.5).log_softmax(-1)
+        total = (counts * log_probs).sum(-1) - 0.5 * ((own - loc) / doubt).square()
         if model.censored == "both":  # each first class is divided by its mean duration
             total = total - firsts.sum(0) * (log_probs.exp() @ options).log()
         return total
 
-    return _draw_on_grid(now.value.double().log(), log_density).exp()
+    return _draw_on_grid(logs[name], log_density).exp()
 
 
 def _draw_on_grid(value: Tensor, log_density: Callable[[Tensor], Tensor]) -> Tensor:
@@ -53,4 +53,5 @@ def _draw_on_grid(value: Tensor, log_density: Callable[[Tensor], Tensor]) -> Ten
     place = torch.randint(GRID_POINTS, value.shape, device=value.device)
     steps = torch.arange(GRID_POINTS, device=value.device)[:, None] - place
     grid = value + steps * GRID_STEP * (0.5 + torch.rand_like(value))
-    return grid.gather(0, Categorical(logits=log_density(grid).T).sample()[None])[0]
+    chosen = torch.multinomial(log_density(grid).T.softmax(1), 1)
+    return grid.gather(0, chosen.T)[0]

@@ -9,7 +9,7 @@ from torch import Tensor
 
 from pyro_rffhsmm.auto.bounds import LONGEST_RATIO, Bounds
 from pyro_rffhsmm.auto.fitting import Piecework, steadied
-from pyro_rffhsmm.auto.searching import POOLED
+from pyro_rffhsmm.auto.searched import POOLED
 from pyro_rffhsmm.models.performed import PerformedMotions
 from pyro_rffhsmm.ops.segments import Segments, ceil_div, equal_parts, first_frames
 from pyro_rffhsmm.ops.semi_markov import Censoring, Timing
@@ -91,8 +91,7 @@ def taught(model: PerformedMotions, examples: Segments) -> PerformedMotions:
     priors = {}
     for name, usual in model.duration_priors(logs).items():
         loc, doubt = learnt[name]
-        own = loc.where(count > 0, usual.loc), torch.where(count > 0, doubt, usual.scale)
-        priors[name] = torch.stack(own)
+        priors[name] = torch.stack([loc, torch.full_like(loc, doubt)]).where(count > 0, usual)
     return replace(model, typical_prior=priors["typical"], spread_prior=priors["spread"])
 
 
@@ -136,7 +135,7 @@ def _fitted_to_examples(
         "precision": torch.linalg.inv(noise) if full else 1 / noise.diagonal(0, 1, 2),
         "offsets": offsets,
         POOLED: pooled if full else pooled.diagonal(),
-        **{name: prior.loc.exp().expand(size) for name, prior in priors.items()},
+        **{name: loc.exp() for name, (loc, _) in priors.items()},
     }
     spread = steadied(torch.atleast_2d(value.T.cov(correction=0)))
     return values, float(spread.logdet() - pooled.logdet())

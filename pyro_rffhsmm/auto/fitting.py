@@ -36,6 +36,7 @@ class Piecework(NamedTuple):
 
     frames: Frames
     lengths: Tensor
+    subject_numbers: Tensor | None = None  # in an excerpt, those of its subjects in all the data
 
     @property
     def subjects(self) -> Tensor:
@@ -44,10 +45,15 @@ class Piecework(NamedTuple):
         return subjects
 
     def excerpt(self, bounds: Bounds, num_segments: int, seed: int, shards: Shards) -> "Piecework":
-        """The same on every rank."""
+        """The same on every rank. Its subjects are numbered anew."""
         size, piece = math.ceil(num_segments * bounds.mean), math.ceil(PIECE * bounds.mean)
         with isolated(seed):
-            return Piecework(*gather_pieces(*self, shards, size, piece, every_kind=False))
+            frames, lengths = gather_pieces(
+                self.frames, self.lengths, shards, size, piece, every_kind=False
+            )
+        assert frames.groups is not None
+        numbers, groups = frames.groups.unique(return_inverse=True)
+        return Piecework(replace(frames, groups=groups), lengths, numbers)
 
     def thinned(self) -> "Piecework":
         """Every other frame. Means of pairs would have less noise than the frames that follow."""
@@ -55,7 +61,7 @@ class Piecework(NamedTuple):
         first = first_frames(self.lengths).repeat_interleave(ceil_div(self.lengths, 2))
         kept, other = self.frames.select(first + start), self.frames.value[first + stop - 1]
         value = kept.value.where(~kept.value.isnan(), other)
-        return Piecework(replace(kept, value=value), ceil_div(self.lengths, 2))
+        return self._replace(frames=replace(kept, value=value), lengths=ceil_div(self.lengths, 2))
 
 
 def build_model(

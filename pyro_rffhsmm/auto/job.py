@@ -12,7 +12,8 @@ from pyro_rffhsmm.auto.bounds import Bounds
 from pyro_rffhsmm.auto.conditionals import updates_of
 from pyro_rffhsmm.auto.examples import are_whole, known_stretches, start_at_examples, taught
 from pyro_rffhsmm.auto.fitting import Piecework, build_model
-from pyro_rffhsmm.auto.searching import POOLED, Found, Schedule, search_classes
+from pyro_rffhsmm.auto.searched import POOLED
+from pyro_rffhsmm.auto.searching import Found, Schedule, search_classes
 from pyro_rffhsmm.distributions.frames import Frames
 from pyro_rffhsmm.infer import BlockedGibbs
 from pyro_rffhsmm.infer.gibbs import SAMPLING
@@ -29,15 +30,15 @@ from pyro_rffhsmm.util.archive import FilePath
 from pyro_rffhsmm.util.progress import Progress
 from pyro_rffhsmm.util.shards import Shards
 
-LEAST_SEGMENTS, SEGMENTS_PER_CLASS = 260, 22  # in the excerpt: whichever is more
+EXCERPT_SEGMENTS, SEGMENTS_PER_CLASS = 260, 22  # in the excerpt: whichever is more
 MOST_CLASSES = 30  # when their number is inferred; more than a person would name
 # A search takes every other frame if that saves time, and leaves a typical segment its shape.
 LEAST_FRAMES_TO_THIN, LEAST_MEAN_TO_THIN = 2500, 14
 
-SEARCH = Schedule(annealing_sweeps=6, rounds=5, power=0.45)
+SEARCH = Schedule(annealing_sweeps=6, rounds=6, power=0.45)
 THIN_POWER = 0.7  # every other frame repeats less of the one before
 # The winner alone goes on, with every frame. Its classes stay: no other chain could outvote a move.
-POLISHING = Schedule(annealing_sweeps=0, rounds=2, power=0.45, shifts=(0.04, 0.15))
+POLISHING = Schedule(annealing_sweeps=1, rounds=0, power=0.45, shifts=(0.04, 0.15))
 # The count settles sooner than the classes do.
 COUNTING, COUNTING_CHAINS = SEARCH._replace(rounds=4, price=0.01), 2
 # Where every class has examples there is nothing to look for, and one chain will do.
@@ -67,24 +68,19 @@ class Job:
         labels = None if self.known is None else torch.cat(self.known).to(data.device)
         subject = lengths.new_tensor(self.subjects).repeat_interleave(lengths)
         self.data = Piecework(Frames(data, labels, groups=subject), lengths)
-        self._searched_subjects = subject[:0]  # those in the excerpt of `find`
         self.num_subjects = 1 + max(self.shards.gather(max(self.subjects)))
 
-    def excerpt(self, num_segments: int) -> tuple[Piecework, Tensor]:
-        """The same on every rank. Its subjects are numbered anew; their old numbers come too."""
-        data = self.data.excerpt(self.bounds, num_segments, self.seed, self.shards)
-        assert data.frames.groups is not None
-        present, groups = data.frames.groups.unique(return_inverse=True)
-        return data._replace(frames=replace(data.frames, groups=groups)), present
+    def excerpt(self, num_segments: int) -> Piecework:
+        return self.data.excerpt(self.bounds, num_segments, self.seed, self.shards)
 
     def expect_sampling(self, num_chains: int, num_sweeps: int) -> None:
         """Tell the progress bar its work, in searches."""
-        excerpts = max(1.0, len(self.signal.data) / (LEAST_SEGMENTS * self.bounds.mean))
+        excerpts = max(1.0, len(self.signal.data) / (EXCERPT_SEGMENTS * self.bounds.mean))
         self.progress.expect(SAMPLING, excerpts * num_chains * (num_sweeps + 1) / SEARCH_PASSES)
 
     def count_classes(self) -> int:
         """Start with too many, and see how many the search keeps."""
-        data, _ = self.excerpt(LEAST_SEGMENTS)
+        data = self.excerpt(EXCERPT_SEGMENTS)
         least = 1 if data.frames.labels is None else int(data.frames.labels.max()) + 1
         most = max(least, min(MOST_CLASSES, math.ceil(len(data.frames.value) / self.bounds.mean)))
         advance = self.progress.begin(COUNTING_STAGE, COUNTING.num_steps)
@@ -96,7 +92,7 @@ class Job:
     def find(self, num_classes: int | None, num_chains: int) -> tuple[Found, Background]:
         """The classes. If the background takes two of a given number, the motions get one more."""
         size = num_classes or self.count_classes()
-        data, self._searched_subjects = self.excerpt(max(LEAST_SEGMENTS, SEGMENTS_PER_CLASS * size))
+        data = self.excerpt(max(EXCERPT_SEGMENTS, SEGMENTS_PER_CLASS * size))
         found = self._search(data, size, num_chains)
         background = find_background(found)
         if not background.is_split:
@@ -142,7 +138,7 @@ class Job:
             return found
         model = self._model_of(data, size, self.bounds)
         typical = found.values["typical"] * model.mean_duration / found.model.mean_duration
-        schedule = POLISHING._replace(rounds=0) if found.interrupted else POLISHING
+        schedule = Schedule(0, 0, POLISHING.power) if found.interrupted else POLISHING
         start = found.values | {"typical": typical}
         last = search_classes(model, data, schedule, start, 1, self.seed, lambda: None)
         interrupted = found.interrupted or last.interrupted
@@ -216,8 +212,10 @@ class Job:
         means = group_means(self.signal.data, groups, self.num_subjects)
         ranks = self.shards.total(groups.bincount(minlength=self.num_subjects).clamp(max=1))
         means = self.shards.total(means) / ranks[:, None]
-        own = means[self._searched_subjects]
+        searched = found.data.subject_numbers
+        assert searched is not None
+        own = means[searched]
         share = float(((offsets * own).sum() / own.square().sum()).nan_to_num().clamp(0, 1))
-        offsets = (share * means).index_copy(0, self._searched_subjects, offsets)
+        offsets = (share * means).index_copy(0, searched, offsets)
         values = {name: value for name, value in found.values.items() if name != POOLED}
         return values | {"weights": weights, "offsets": offsets}, share

@@ -21,7 +21,7 @@ from pyro_rffhsmm.util.notes import abridge, plural
 from pyro_rffhsmm.util.progress import Progress
 from pyro_rffhsmm.util.shards import Shards
 
-LEAST_SEGMENTS = 5  # in a typical recording; in fewer, its offset would hide its motions' levels
+LEAST_FOR_OFFSET = 5  # segments in a typical recording; with fewer it would hide a motion's level
 MOST_PATTERNS = 8
 
 
@@ -123,7 +123,7 @@ class Request:
         typical = statistics.median(length for own in shards.gather(lengths) for length in own)
         if self.subjects is not None:
             names = [str(name) for name in self.subjects]
-        elif typical < LEAST_SEGMENTS * mean:
+        elif typical < LEAST_FOR_OFFSET * mean:
             names = [None] * len(lengths)
         everyone = dict.fromkeys(name for own in shards.gather(names) for name in own)
         numbers = {name: number for number, name in enumerate(everyone)}

@@ -5,16 +5,16 @@ alternate with moves of whole classes, so they only choose where the exact sweep
 """
 
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from functools import partial
 from typing import NamedTuple
 
-import pyro
 import torch
 from torch import Tensor
 
 from pyro_rffhsmm.auto.conditionals import updates_of
-from pyro_rffhsmm.auto.fitting import Piecework, steadied
+from pyro_rffhsmm.auto.fitting import Piecework
+from pyro_rffhsmm.auto.searched import POOLED, SearchedMotions, pool_noise
 from pyro_rffhsmm.infer.alignment import match_chains
 from pyro_rffhsmm.infer.memory import require_memory
 from pyro_rffhsmm.infer.search.pulls import split_by_pulls
@@ -29,11 +29,9 @@ from pyro_rffhsmm.sweep.sampler import Sampler, State
 from pyro_rffhsmm.sweep.tracing.program import Program
 from pyro_rffhsmm.sweep.tracing.recorder import Values
 from pyro_rffhsmm.sweep.tracing.typical import starting_point
-from pyro_rffhsmm.sweep.updates.by_user import Conditional
 from pyro_rffhsmm.util.isolation import isolated, validation
 from pyro_rffhsmm.util.shards import Shards
 
-POOLED = "pyro_rffhsmm.pooled_noise"
 KEEP_ALL = -10.0  # as a price: no join pays, as a class is worth all of them, tenfold
 FIRST_POWER = 0.45  # of the last, where annealing begins
 SWEEPS_PER_ROUND = 2
@@ -41,6 +39,11 @@ SWEEPS_PER_ROUND = 2
 # heart would never let it go. The last rounds see all, or classes of one segment would be emptied.
 DROPOUT, SETTLING_ROUNDS = 0.3, 2
 OTHERS_PER_KNOWN = 3.0  # the most segments that a class's updates see for each of its examples
+# Each of the last rounds begins by dropping the least likely chain. Dropping more, or sooner, costs
+# accuracy: the winner is the one nearest to the others.
+LOSING_ROUNDS, FINALISTS = 2, 4
+EVENNESS = 0.7  # of joins: see `merge_classes`
+SHIFT_SWEEPS = 2
 AGREED = 0.05  # of the frames; chains that differ on no more have found the same classes
 LEAST_TO_AGREE = 3  # chains; two may share a mistake
 
@@ -51,8 +54,7 @@ class Schedule(NamedTuple):
     :ivar power: of the emission density. Neighbouring frames of real recordings repeat each
         other's evidence, which at full weight buys extra segments.
     :ivar price: the share of what all classes explain that each must add to be kept.
-    :ivar shifts: in place of regrouping, how far to try moving all boundaries together, in typical
-        durations.
+    :ivar shifts: how far to try moving all boundaries together at the end, in typical durations.
     """
 
     annealing_sweeps: int
@@ -92,8 +94,9 @@ def search_classes(
     :param start: of every chain; empty to start at random.
     :param advance: is called after each sweep.
     """
+    searched = SearchedMotions(**vars(model))
     with isolated(seed), validation(False):
-        sampler, state = _start(model, data, start, num_chains)
+        sampler, state = _start(searched, data, start, num_chains)
         interrupted, swept = False, False
         try:
             for later in _steps(sampler, state, schedule):
@@ -107,26 +110,26 @@ def search_classes(
         chain, segments = state.chains[order[0]], state.segments[order[0]]
         statistics = sampler.collect(chain.current(), segments)
         density = sum(float(log_part(part, chain.current().hsmm, statistics)) for part in PARTS)
-    return Found(model, data, chain.values, segments, density, disagreement, interrupted)
+    values = chain.values | {"weights": searched.whole_weights(chain.values["weights"])}
+    return Found(model, data, values, segments, density, disagreement, interrupted)
 
 
 def _start(
-    model: PerformedMotions, data: Piecework, start: Values, num_chains: int
+    model: SearchedMotions, data: Piecework, start: Values, num_chains: int
 ) -> tuple[Sampler, State]:
-    learning = _LearningNoise(**vars(model))
-    program = Program(learning, data.frames.value, data.lengths, {"subjects": data.subjects})
+    program = Program(model, data.frames.value, data.lengths, {"subjects": data.subjects})
     first = starting_point(program, drawn=["initial", "transition", "weights", "precision"])
     require_memory(first, data.lengths, num_chains, 1)
-    plan = make_plan(program, first.latent(), updates_of(learning) | {POOLED: _pool_noise})
+    plan = make_plan(program, first.latent(), updates_of(model) | {POOLED: pool_noise})
     frames = first.hsmm.frames(first.observed, data.frames.labels)
     sampler = Sampler(plan, frames, data.lengths, Shards(False))
     priors = model.duration_priors(data.frames.value[0])
-    usual = {name: prior.loc.exp().expand(model.num_classes) for name, prior in priors.items()}
+    usual = {name: loc.exp() for name, (loc, _) in priors.items()}
     usual["offsets"] = torch.zeros_like(first.latent()["offsets"])
     usual["precision"] = first.params[POOLED].expand_as(first.latent()["precision"])
     chain = Chain.at(program, first)
     for name, value in (usual | start).items():
-        chain.set(name, value)
+        chain.set(name, model.own_weights(value) if name == "weights" else value)
     if start:
         return sampler, sampler.start_from([chain]).select([0] * num_chains)
     return sampler, random_start(sampler, [chain] * num_chains)
@@ -139,24 +142,39 @@ def _steps(sampler: Sampler, state: State, schedule: Schedule) -> Iterator[State
         seeing = replace(sampler, counts=partial(_counted, sampler, dropout))
         return seeing.sweep(state, tune=True, power=power * schedule.power)
 
-    first = FIRST_POWER if sampler.frames.labels is None else 1.0  # or examples would be forgotten
+    first = 1.0 if state.log_likelihood.isfinite().all() else FIRST_POWER  # a given start is kept
     for step in range(schedule.annealing_sweeps):
         power = min(1.0, first ** (1 - 2 * step / schedule.annealing_sweeps))
         yield (state := sweep(state, power, DROPOUT if schedule.rounds else 0.0))
     for left in reversed(range(schedule.rounds)):
+        if left < LOSING_ROUNDS and len(state.chains) > FINALISTS:
+            state = state.select(state.log_likelihood.argsort()[1:].tolist())
         pairs = zip(state.chains, state.segments, strict=True)
-        state = state._replace(segments=[_moved(sampler, *pair, schedule) for pair in pairs])
+        state = state._replace(segments=[_regrouped(sampler, *pair, schedule) for pair in pairs])
         for _ in range(SWEEPS_PER_ROUND):
             yield (state := sweep(state, 1.0, DROPOUT if left >= SETTLING_ROUNDS else 0.0))
         if len(state.chains) >= LEAST_TO_AGREE and _ranked(sampler, state)[1] < AGREED:
-            return
-
-
-def _moved(sampler: Sampler, chain: Chain, segments: Segments, schedule: Schedule) -> Segments:
-    view = Regrouping(sampler, chain.current(), segments)
+            break
     if schedule.shifts:
-        return view.shifted(segments, schedule.shifts)
-    return view.regrouped(schedule.price, split_by_pulls)
+        yield _best_shift(sampler, state, schedule.shifts)
+
+
+def _regrouped(sampler: Sampler, chain: Chain, segments: Segments, schedule: Schedule) -> Segments:
+    view = Regrouping(sampler, chain.current(), segments)
+    return view.regrouped(schedule.price, split_by_pulls, EVENNESS)
+
+
+def _best_shift(sampler: Sampler, state: State, shifts: tuple[float, ...]) -> State:
+    """Move all of the first chain's boundaries together, by each of these either way.
+
+    Each try is swept before they are compared, or the one that the templates know would win.
+    """
+    view = Regrouping(sampler, state.chains[0].current(), state.segments[0])
+    tries = view.shifts(state.segments[0], shifts)
+    state = state.select([0] * len(tries))._replace(segments=tries)
+    for _ in range(SHIFT_SWEEPS):
+        state = sampler.sweep(state, tune=True)
+    return state.select([max(range(len(tries)), key=lambda n: view.score(state.segments[n]))])
 
 
 def _ranked(sampler: Sampler, state: State) -> tuple[list[int], float]:
@@ -177,20 +195,3 @@ def _counted(sampler: Sampler, dropout: float, segments: Segments) -> Tensor:
     chance = (OTHERS_PER_KNOWN * taught / others).nan_to_num(1.0).where(taught > 0, 1.0)
     counted = known | (torch.rand_like(chance) < chance.clamp(max=1 - dropout))
     return counted | ~counted.any()
-
-
-@dataclass(eq=False)
-class _LearningNoise(PerformedMotions):
-    """In the search the pooled noise is a param, which follows the classes' own."""
-
-    def noise_scatter(self, ones: Tensor) -> Tensor:
-        unit = ones.diag() if self.full_covariance else ones
-        return self.noise_frames * pyro.param(POOLED, unit)
-
-
-def _pool_noise(now: Conditional) -> Tensor:
-    """The mean over frames. A hierarchical prior would follow the quietest class instead."""
-    seen, precision = now.statistics.moments().seen, now.values["precision"].double()
-    frames = seen.amax(-1).sum(-1).view(-1, len(precision)).sum(0) + 1
-    noise = torch.linalg.inv(precision) if precision.dim() == 3 else 1 / precision
-    return steadied(torch.tensordot(frames / frames.sum(), noise, 1))

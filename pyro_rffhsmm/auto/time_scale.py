@@ -13,7 +13,7 @@ from pyro_rffhsmm.ops.segments import Segments
 from pyro_rffhsmm.results.levels import group_means
 
 SHORTEST, LONGEST = 6, 2000  # frames; fewer have no shape, and more would cost too much to try
-LEAST_SEGMENTS = 10  # in all the data: what happens less often is a slow drift, and no motion
+LEAST_IN_ALL = 10  # segments; what happens less often is a slow drift, and no motion
 LEAST_IN_RECORDING = 3  # segments in the longest one
 BLOCKS = 12  # in a typical segment of a quick fit
 NUM_CLASSES, NUM_CHAINS, NUM_SEGMENTS = 8, 2, 120
@@ -47,7 +47,7 @@ def durations_to_try(
 ) -> list[int]:
     """Each twice the last."""
     low = math.ceil(shortest or min(SHORTEST, longest or SHORTEST))
-    high = min(LONGEST, sum(lengths) / LEAST_SEGMENTS, max(lengths) / LEAST_IN_RECORDING)
+    high = min(LONGEST, sum(lengths) / LEAST_IN_ALL, max(lengths) / LEAST_IN_RECORDING)
     high = max(low, min(high, longest or high))
     return [low * 2**step for step in range(int(math.log2(high / low)) + 1)]
 
@@ -77,7 +77,7 @@ def rival_of(scales: list[Scale]) -> Scale | None:
 
 
 def _try(duration: int, job: Job, advance: Callable[[], None]) -> Scale:
-    data, _ = job.excerpt(NUM_SEGMENTS)
+    data = job.excerpt(NUM_SEGMENTS)
     found = job.race(data, NUM_CLASSES, QUICK, NUM_CHAINS, advance)
     if found.interrupted:
         raise KeyboardInterrupt

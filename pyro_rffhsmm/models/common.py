@@ -114,4 +114,5 @@ def sample_site(name: str, prior: Distribution, *shape: int) -> Tensor:
             f"The prior for {name!r} has shape {tuple(prior.batch_shape + prior.event_shape)}; "
             f"give one that broadcasts to {shape}."
         )
-    return pyro.sample(name, dist.Independent(prior.expand(batch), len(batch)))
+    prior = prior if prior.batch_shape == batch else prior.expand(batch)
+    return pyro.sample(name, dist.Independent(prior, len(batch)))

@@ -14,6 +14,7 @@ from pyro_rffhsmm.models.common import describe_data, sample_site
 from pyro_rffhsmm.models.motion import MotionModel
 
 USUAL_SPREAD = 0.16  # of a class's log durations: repetitions vary by about a sixth
+USUAL_DOUBT = 0.3  # of the logs of that and of a class's typical duration
 OFFSET_SCALE = 0.5  # of a subject's offset, in a channel of variance one
 
 
@@ -63,20 +64,20 @@ class PerformedMotions(MotionModel):
         )
         return self.observe(data, lengths, *parts, shifted, groups=subjects)
 
-    def duration_priors(self, ones: Tensor) -> dict[str, dist.LogNormal]:
-        """Of ``typical`` and ``spread``."""
-        defaults = {"typical": self.mean_duration, "spread": USUAL_SPREAD}
-        given = {"typical": self.typical_prior, "spread": self.spread_prior}
-        return {
-            name: dist.LogNormal(
-                *(ones.new_tensor([math.log(defaults[name]), 0.3]) if own is None else own.to(ones))
-            )
-            for name, own in given.items()
-        }
+    def duration_priors(self, ones: Tensor) -> dict[str, Tensor]:
+        """The means and deviations (2, C) of the logs of ``typical`` and of ``spread``."""
+        usual = {"typical": self.mean_duration, "spread": USUAL_SPREAD}
+        priors = {}
+        for name, own in (("typical", self.typical_prior), ("spread", self.spread_prior)):
+            own = ones.new_tensor([math.log(usual[name]), USUAL_DOUBT]) if own is None else own
+            priors[name] = own.to(ones).view(2, -1).expand(2, self.num_classes)
+        return priors
 
     def durations(self, ones: Tensor) -> Distribution:
-        priors = self.duration_priors(ones)
-        typical, spread = (sample_site(name, priors[name], self.num_classes) for name in priors)
+        typical, spread = (
+            sample_site(name, dist.LogNormal(*prior), self.num_classes)
+            for name, prior in self.duration_priors(ones).items()
+        )
         return dist.LogNormal(typical.log(), spread)
 
     def noise_scatter(self, ones: Tensor) -> Tensor:

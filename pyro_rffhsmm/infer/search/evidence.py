@@ -16,6 +16,11 @@ from pyro_rffhsmm.ops.segments import Segments, first_frames
 from pyro_rffhsmm.ops.semi_markov import Timing
 
 
+def pool(rows: Tensor, label: Tensor, size: int) -> Tensor:
+    """The sum of the rows of each of ``size`` groups."""
+    return rows.new_zeros((size, rows.size(1))).index_add_(0, label, rows)
+
+
 def frame_counts(rows: Tensor) -> Tensor:
     """How many frames are behind each of ``Evidence.summarise``'s rows."""
     return rows[..., -1]
@@ -87,7 +92,7 @@ class Evidence(NamedTuple):
         """How each row would change its group's template and noise, in units of their errors.
 
         These are the gradients of its log likelihood, whitened. Rows that pull the same way would
-        gain from a group of their own.
+        gain from a group of their own. The noise must not be fixed.
         """
         (gram, cross, squares), count = self._parts(groups), frame_counts(groups)[:, None, None]
         root = torch.linalg.cholesky(gram + torch.eye(gram.size(-1)).to(gram))
@@ -101,14 +106,12 @@ class Evidence(NamedTuple):
             white = torch.linalg.inv(torch.linalg.cholesky(noise))[label]
             scatter = own_squares - own_cross.mT @ weights_of_row - weights_of_row.mT @ residual
             template, scatter = template @ white.mT, (white @ scatter @ white.mT).flatten(1)
-        elif math.isinf(self.degrees):
-            return (template / self.noise.sqrt()).flatten(1)
         else:
             noise = (squares - (cross * weights).sum(1) + self.noise) / (count[:, 0] + self.degrees)
             scatter = own_squares - ((own_cross + residual) * weights_of_row).sum(1)
             template, scatter = template / noise.sqrt()[label, None], scatter / noise[label]
-        usual = scatter.new_zeros((len(groups), scatter.size(1))).index_add_(0, label, scatter)
-        scatter = scatter - own_count * (usual / count[:, 0].clamp(min=1))[label]
+        usual = pool(scatter, label, len(groups)) / count[:, 0].clamp(min=1)
+        scatter = scatter - own_count * usual[label]
         return torch.cat([template.flatten(1), scatter / 2], 1)
 
     def _parts(self, rows: Tensor) -> tuple[Tensor, Tensor, Tensor]:

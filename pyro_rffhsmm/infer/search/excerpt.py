@@ -7,7 +7,7 @@ from torch import Tensor
 
 from pyro_rffhsmm.distributions.frames import Frames
 from pyro_rffhsmm.distributions.slots import copy_index
-from pyro_rffhsmm.infer.search.moves import pool
+from pyro_rffhsmm.infer.search.evidence import pool
 from pyro_rffhsmm.ops.segments import equal_parts, first_frames
 from pyro_rffhsmm.ops.tuned.lanes import PIECE_LENGTH
 from pyro_rffhsmm.util.shards import Shards

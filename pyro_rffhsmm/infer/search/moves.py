@@ -6,17 +6,14 @@ import torch
 from torch import Tensor
 from torch.nn.functional import one_hot
 
-from pyro_rffhsmm.infer.search.evidence import Evidence, frame_counts
+from pyro_rffhsmm.distributions.frames import CHUNK
+from pyro_rffhsmm.infer.search.evidence import Evidence, frame_counts, pool
 from pyro_rffhsmm.ops.segments import Segments
 from pyro_rffhsmm.ops.semi_markov import Timing
 
+FEW = 2  # segments that are added to a group's size, or a tiny one could never be joined
 SPLIT_TRIES = 3  # of random seeds: one try often halves a class along its noise
 SPLIT_ROUNDS = 3  # of reassigning the members, after which few still change sides
-
-
-def pool(rows: Tensor, label: Tensor, size: int) -> Tensor:
-    """The sum of the rows of each of ``size`` groups."""
-    return rows.new_zeros((size, rows.size(1))).index_add_(0, label, rows)
 
 
 def split_classes(evidence: Evidence, rows: Tensor, label: Tensor, size: int) -> Tensor:
@@ -72,27 +69,42 @@ def _top_of_class(score: Tensor, label: Tensor, size: int) -> Tensor:
 
 
 def merge_classes(
-    evidence: Evidence, rows: Tensor, label: Tensor, limit: int, price: float = 0.0
+    evidence: Evidence,
+    rows: Tensor,
+    label: Tensor,
+    limit: int,
+    price: float = 0.0,
+    evenness: float = 0.0,
 ) -> Tensor:
     """Join the most alike groups until at most ``limit`` are left and no join pays.
 
     :param price: what each group costs, on top of its evidence.
+    :param evenness: a join's loss grows with the groups' sizes, so by evidence alone two rare
+        motions are joined before the halves of a common one. At one, size makes no difference.
     """
     label = label.unique(return_inverse=True)[1]
     groups = pool(rows, label, int(label.max()) + 1)
-    value = evidence(groups)
-    apart = value.new_zeros((len(groups), len(groups)))
-    gain = evidence.joining(groups, groups, apart) - value[:, None]  # from joining each pair
-    gain.fill_diagonal_(-math.inf)
-    alive = torch.ones_like(value, dtype=torch.bool)
-    for left in range(len(groups), 1, -1):
-        if left <= limit and gain.max() + price <= 0:
+    value, count = evidence(groups), len(groups)
+    pairs = torch.triu_indices(count, count, 1, device=label.device)
+    gain = value.new_full((count, count), -math.inf)  # from joining each pair
+    for one, other in pairs.split(max(1, CHUNK // rows.size(1)), 1):
+        joined = evidence(groups[one] + groups[other]) - value[one] - value[other]
+        gain[one, other] = gain[other, one] = joined
+    alive, slack = torch.ones_like(value, dtype=torch.bool), FEW * frame_counts(rows).mean() + 1
+    for left in range(count, 1, -1):
+        if gain.max() + price > 0:
+            best = gain.argmax()
+        elif left > limit:
+            smallness = 1 / (frame_counts(groups) + slack)
+            best = (gain * (smallness + smallness[:, None]) ** evenness).argmax()
+        else:
             break
-        kept, gone = divmod(int(gain.argmax()), len(groups))
+        kept, gone = divmod(int(best), count)
         label, alive[gone] = label.where(label != gone, kept), False
+        value[kept] += value[gone] + gain[kept, gone]
         groups[kept] += groups[gone]
-        value[kept] = evidence(groups[kept])
-        joined = (evidence(groups + groups[kept]) - value - value[kept]).where(alive, -math.inf)
-        gain[kept] = gain[:, kept] = joined
-        gain[gone] = gain[:, gone] = gain[kept, kept] = -math.inf
+        gain[gone] = gain[:, gone] = -math.inf
+        joined = evidence(groups[alive] + groups[kept]) - value[alive] - value[kept]
+        gain[kept, alive] = gain[alive, kept] = joined
+        gain[kept, kept] = -math.inf
     return label.unique(return_inverse=True)[1]

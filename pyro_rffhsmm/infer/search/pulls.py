@@ -8,8 +8,7 @@ import torch
 from torch import Tensor
 
 from pyro_rffhsmm.distributions.slots import copy_index
-from pyro_rffhsmm.infer.search.evidence import Evidence, frame_counts
-from pyro_rffhsmm.infer.search.moves import pool
+from pyro_rffhsmm.infer.search.evidence import Evidence, frame_counts, pool
 
 TINY = 1e-100  # in place of zero
 SPLIT_TRIES = 3  # of random directions: one try often halves a class along its noise

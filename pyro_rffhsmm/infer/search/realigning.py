@@ -11,8 +11,8 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
-from pyro_rffhsmm.infer.search.evidence import Evidence
-from pyro_rffhsmm.infer.search.moves import can_move, pool, shift_boundaries
+from pyro_rffhsmm.infer.search.evidence import Evidence, pool
+from pyro_rffhsmm.infer.search.moves import can_move, shift_boundaries
 from pyro_rffhsmm.ops.segments import Segments
 
 REACH = 0.5  # of the typical duration, either way

@@ -7,9 +7,9 @@ from collections.abc import Callable, Sequence
 import torch
 from torch import Tensor
 
-from pyro_rffhsmm.infer.search.evidence import Evidence, frame_counts
+from pyro_rffhsmm.infer.search.evidence import Evidence, frame_counts, pool
 from pyro_rffhsmm.infer.search.levelling import level
-from pyro_rffhsmm.infer.search.moves import merge_classes, pool, shift_boundaries, split_classes
+from pyro_rffhsmm.infer.search.moves import merge_classes, shift_boundaries, split_classes
 from pyro_rffhsmm.infer.search.nearest import nearest_conjugate
 from pyro_rffhsmm.infer.search.realigning import realign
 from pyro_rffhsmm.ops.segments import Segments
@@ -37,26 +37,32 @@ class Regrouping:
         """Regroup, then try shifting all boundaries, and those of each class alone."""
         return realign(self.evidence, self.shifted(self.regrouped(price), shifts), self.size)
 
-    def regrouped(self, price: float, split: Callable[..., Tensor] = split_classes) -> Segments:
+    def regrouped(
+        self, price: float, split: Callable[..., Tensor] = split_classes, evenness: float = 0.0
+    ) -> Segments:
         """Split every class, and merge the most alike groups.
 
         :param price: the share of what all classes explain that each must add to be kept.
+        :param evenness: see ``merge_classes``.
         """
         evidence, segments, size = self.evidence, self.segments, self.size
         rows = evidence.summarise(segments)
         explained = _explained(evidence, rows, evidence(pool(rows, segments.label, size)).sum())
         halves = split(evidence, rows, segments.label, size)
-        moved = merge_classes(evidence, rows, halves, size, price * explained)
+        moved = merge_classes(evidence, rows, halves, size, price * explained, evenness)
         moved = _keep_numbers(self.sampler, segments, moved, frame_counts(rows), size)
         return segments._replace(label=moved)
 
     def shifted(self, segments: Segments, shifts: Sequence[float]) -> Segments:
         """The best of moving all boundaries by these shares of a typical duration, either way."""
+        return max(self.shifts(segments, shifts), key=self.score)
+
+    def shifts(self, segments: Segments, shifts: Sequence[float]) -> list[Segments]:
+        """All of those, after the segments as they are."""
         typical, lengths = float(segments.duration.median()), self.sampler.lengths
         later = sorted({math.ceil(typical * share) for share in shifts})
         steps = [0, *later, *(-step for step in reversed(later))]
-        timing = self.evidence.timing
-        return max((shift_boundaries(segments, lengths, n, timing) for n in steps), key=self.score)
+        return [shift_boundaries(segments, lengths, n, self.evidence.timing) for n in steps]
 
     def renumber_groups(self) -> Segments:
         """Number each group's classes as the other groups' that they are most like."""

@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from pyro_rffhsmm.distributions import HiddenSemiMarkov
-from pyro_rffhsmm.infer.search.moves import pool
+from pyro_rffhsmm.infer.search.evidence import pool
 from pyro_rffhsmm.ops.segments import Segments, ceil_div, equal_parts
 from pyro_rffhsmm.sweep.chain import Chain
 from pyro_rffhsmm.sweep.sampler import Sampler, State
