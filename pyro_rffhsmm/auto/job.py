@@ -42,8 +42,8 @@ POLISHING = Schedule(annealing_sweeps=1, rounds=0, power=0.45, shifts=(0.04, 0.1
 # The count settles sooner than the classes do.
 COUNTING, COUNTING_CHAINS = SEARCH._replace(rounds=4, price=0.01), 2
 # Where every class has examples there is nothing to look for, and one chain will do.
-# A single class without any takes what the others do not explain.
-REFINING = Schedule(annealing_sweeps=2, rounds=0, power=0.45)
+# A single class without any takes what the others do not explain. More sweeps drift from them.
+REFINING = Schedule(annealing_sweeps=1, rounds=0, power=0.45)
 
 COUNTING_STAGE, FINDING_STAGE = "counting the classes", "finding the classes"
 SEARCH_PASSES = 70  # over its excerpt, by one chain, take about as long as a search

@@ -57,14 +57,14 @@ class Request:
         bounds = complete_bounds(self.shortest, mean, self.longest)
         block = int(block or bounds.least_block())
         preparation = Preparation.of(self.batch, self.dtype).then(self.standardise)
-        signal = preparation.through_steps(self.batch)
         known, bounds = self._known_in_blocks(block), bounds.in_blocks(block)
-        patterns = self._num_patterns(signal.data.size(1))
+        patterns = self._num_patterns(len(self.standardise.kept))
+        averaging = AverageWithMovement.fit(
+            preparation.through_steps(self.batch), block, self.shards, patterns
+        )
         return Job(
             batch=self.batch,
-            preparation=preparation.then(
-                AverageWithMovement.fit(signal, block, self.shards, patterns)
-            ),
+            preparation=preparation.then(averaging),
             known=known,
             subjects=self._numbered_subjects(mean),
             bounds=self._fitting(known or [], bounds, block),

@@ -45,7 +45,7 @@ def segment(
     downsample: int | None = None,
     censored: Censoring = "end",
     num_chains: int = 6,
-    num_sweeps: int = 2,
+    num_sweeps: int = 1,
     dtype: torch.dtype = torch.float32,
     progress: bool | None = None,
     checkpoint: FilePath | None = None,

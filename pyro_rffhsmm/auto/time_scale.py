@@ -16,7 +16,8 @@ SHORTEST, LONGEST = 6, 2000  # frames; fewer have no shape, and more would cost 
 LEAST_IN_ALL = 10  # segments; what happens less often is a slow drift, and no motion
 LEAST_IN_RECORDING = 3  # segments in the longest one
 BLOCKS = 12  # in a typical segment of a quick fit
-NUM_CLASSES, NUM_CHAINS, NUM_SEGMENTS = 8, 2, 120
+NUM_CLASSES, NUM_SEGMENTS = 8, 120
+NUM_CHAINS = 4  # whether two agree is largely chance
 # Classes that add little are given up, or chains would disagree on how to spend them.
 QUICK = Schedule(annealing_sweeps=4, rounds=4, power=0.45, price=0.02)
 PLAUSIBLE = 0.85  # of the best scale's merit
@@ -28,18 +29,15 @@ class Scale(NamedTuple):
 
     duration: int
     gain: float  # nats a value, over one Gaussian for all frames
-    agreement: float  # of its two chains
+    agreement: float  # of its chains
     news: float  # the share of a class's entropy that the class before leaves open
     repeats: float  # the share of segments that only go on with the class before
 
     @property
     def merit(self) -> float:
-        """Parts of a motion follow each other in order, and pieces of an activity repeat.
-
-        The powers are those that chose best on the benchmark sets; nearby ones do about as well.
-        """
+        """Parts of a motion follow each other in order, and pieces of an activity repeat."""
         wholeness = math.sqrt(self.news * (1 - self.repeats))
-        return max(self.gain, 0.0) * self.agreement**2 * wholeness
+        return max(self.gain, 0.0) * self.agreement * wholeness
 
 
 def durations_to_try(

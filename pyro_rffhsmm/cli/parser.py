@@ -48,7 +48,7 @@ def _add_model(command: ArgumentParser) -> None:
     add("--known", metavar="COLUMN", help="labels of some frames, which constrain and name classes")
     add("--subject", metavar="COLUMN", help="names the performer (default: one for each recording)")
     add("--chains", type=int, default=6, metavar="N", help="independent attempts (default: 6)")
-    add("--sweeps", type=int, default=2, metavar="N", help="sweeps after the search (default: 2)")
+    add("--sweeps", type=int, default=1, metavar="N", help="sweeps after the search (default: 1)")
 
 
 def _add_reading(command: ArgumentParser) -> None:

@@ -26,7 +26,7 @@ def common_patterns(seen: Tensor) -> Iterator[tuple[Tensor, Tensor]]:
     missing = pattern.bincount(_num_missing(seen).double())
     for number in (missing >= COMMON).nonzero()[:, 0]:
         frames = (pattern == number).nonzero()[:, 0]
-        yield frames, seen[frames[0]]
+        yield frames, seen[frames[0]].clone()
 
 
 def by_number_missing(seen: Tensor, width: int) -> Iterator[tuple[Tensor, Tensor]]:

@@ -42,7 +42,9 @@ def require_informed(hsmm: HiddenSemiMarkov, informed: Mapping[str, Tensor]) -> 
 
 def signatures(signal: Signal) -> Tensor:
     """Numbers by which recordings are known again."""
-    return torch.stack([signal.totals(signal.data.double().nansum(1)), signal.lengths]).cpu()
+    return torch.stack(
+        [signal.totals(signal.data.nansum(1, dtype=torch.float64)), signal.lengths]
+    ).cpu()
 
 
 def goes_by_position(hsmm: HiddenSemiMarkov, kwargs: ModelKwargs) -> bool:

@@ -113,6 +113,13 @@ def test_bad_settings(options, message):
         segment(DATA, **options)
 
 
+def test_boundaries_that_are_all_a_frame_off_are_shifted_back():
+    """No sweep can do that, as the templates have learnt the shift."""
+    data = datasets.gestures()
+    found = segment(data, 5, 10, 20, 40)
+    assert normalized_hamming_distance(found.labels, data.truth) < 0.01
+
+
 def test_the_papers_recordings(real_data):
     data = datasets.cmu14()
     assert normalized_hamming_distance(segment(data, 11, 15, 20, 30).labels, data.truth) < 0.3

@@ -18,6 +18,7 @@ LARGE = {
     "narrow": {"bounds": (7, 12), "lengths": [420, 9, 131, 50], "classes": 6},
     "from one": {"bounds": (1, 9), "lengths": [300, 1, 40], "classes": 4, "noise": "full"},
     "stretch": {"bounds": (4, 14), "lengths": [260, 33], "classes": 5, "positions": 6},
+    "long runs": {"bounds": (3, 41), "lengths": [700, 33], "classes": 3, "positions": 4},
     "zeros": {"bounds": (3, 8), "lengths": [280, 21], "classes": 4, "zeros": True},
     "student": {"bounds": (5, 10), "lengths": [200, 70], "classes": 3, "noise": "student"},
     "effects": {

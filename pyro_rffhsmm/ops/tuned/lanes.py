@@ -14,7 +14,7 @@ from pyro_rffhsmm.ops.segments import ceil_div, equal_parts
 from pyro_rffhsmm.ops.semi_markov import SemiMarkov
 
 PIECE_LENGTH = 8  # in longest durations: the overlap of one at each cut then wastes an eighth
-GROUP_SIZE = 2**23  # scores in a group: 32 MB in float32 stays in cache and in the allocator
+GROUP_SIZE = 2**24  # scores in a group, 64 MB in float32; smaller groups take more steps in all
 LARGEST_GROUP = 2**26  # a group may grow to this when its filter steps would be too small
 STEP_SIZE = 2**17  # scores that take about as long as the overhead of one filter step
 

@@ -9,6 +9,8 @@ from torch.nn.functional import pad
 from pyro_rffhsmm.ops.segments import ceil_div
 from pyro_rffhsmm.signals.steps.step import Signal, Step
 
+AT_ONCE = 2**14  # blocks; a mean of what is not NaN makes several copies of its input
+
 
 @dataclass(frozen=True, eq=False)
 class AverageBlocks(Step):
@@ -21,7 +23,10 @@ class AverageBlocks(Step):
         return self.size
 
     def apply(self, signal: Signal) -> Signal:
-        means = torch.cat([self._means(part) for part in signal.split()])
+        if self.size == 1:
+            return signal._replace(data=signal.data.double())
+        parts = [part for own in signal.split() for part in own.split(self.size * AT_ONCE)]
+        means = torch.cat([self._means(part) for part in parts])
         return Signal(means, ceil_div(signal.lengths, self.size))
 
     def advance(self, data: Tensor, memory: Tensor | None, last: bool) -> tuple[Tensor, Tensor]:

@@ -7,7 +7,7 @@ from torch import Tensor
 
 from pyro_rffhsmm.ops.segments import carry_forward, first_frames
 from pyro_rffhsmm.signals.steps.blocks import AverageBlocks
-from pyro_rffhsmm.signals.steps.step import Signal, Step, log_jacobian_of_division
+from pyro_rffhsmm.signals.steps.step import Signal, Step, count_seen, log_jacobian_of_division
 from pyro_rffhsmm.util.shards import Shards
 
 STILLNESS = 0.1  # of the mean movement; the logarithm does not tell smaller ones apart
@@ -35,8 +35,7 @@ class AverageWithMovement(Step):
         cls, signal: Signal, size: int, shards: Shards, num_patterns: int = 0
     ) -> "AverageWithMovement":
         def average(data: Tensor) -> Tensor:
-            count = shards.total((~data.isnan()).sum(0).double())
-            return (shards.total(data.nansum(0)) / count).nan_to_num()
+            return (shards.total(data.nansum(0)) / shards.total(count_seen(data))).nan_to_num()
 
         channels = signal.data.size(1)
         blocks = AverageBlocks(size).apply(_with_changes(signal, num_patterns > 0)).data
@@ -52,7 +51,7 @@ class AverageWithMovement(Step):
             step = replace(step, patterns=contrasts @ axes[:, -num_patterns:])
         data = step._scaled(blocks)  # noqa: SLF001 (its own)
         mean = average(data)
-        scale = average((data - mean).square()).sqrt().clamp(min=LEAST_SCALE)
+        scale = average(data.sub_(mean).square_()).sqrt().clamp(min=LEAST_SCALE)
         scale[channels:] /= WEIGHT
         return replace(step, mean=mean, scale=scale)
 
@@ -106,8 +105,8 @@ class AverageWithMovement(Step):
 
 def _with_changes(signal: Signal, each_channel: bool) -> Signal:
     """With the squared change since each value was last seen: its mean, after any channel's own."""
-    previous = carry_forward(*signal).roll(1, 0)
-    previous[first_frames(signal.lengths)] = torch.nan
-    changes = previous.sub_(signal.data).square_()
-    own = changes if each_channel else changes[:, :0]
-    return signal._replace(data=torch.cat([signal.data, own, changes.nanmean(1, keepdim=True)], 1))
+    changes = carry_forward(*signal).roll(1, 0).sub_(signal.data).square_()
+    changes[first_frames(signal.lengths)] = torch.nan
+    mean = (changes.nansum(1) / count_seen(changes.T))[:, None].to(changes)
+    changes = torch.cat([changes, mean], 1) if each_channel else mean
+    return signal._replace(data=torch.cat([signal.data, changes], 1))

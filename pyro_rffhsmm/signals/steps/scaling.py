@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from pyro_rffhsmm.signals.steps.step import Signal, Step, log_jacobian_of_division
+from pyro_rffhsmm.signals.steps.step import Signal, Step, count_seen, log_jacobian_of_division
 from pyro_rffhsmm.util.shards import Shards
 
 CONSTANT = 1e-12  # a spread below this share of the mean is float64's rounding
@@ -26,7 +26,7 @@ class Standardise(Step):
     @classmethod
     def fit(cls, signal: Signal, shards: Shards) -> "Standardise":
         data = signal.data.double()
-        count = shards.total((~data.isnan()).sum(0).double())
+        count = shards.total(count_seen(data))
         if not count.any():
             raise ValueError("Every value is missing, so there is nothing to segment.")
         mean = shards.total(data.nansum(0)) / count
@@ -34,7 +34,7 @@ class Standardise(Step):
         scale = (shards.total(data.square().nansum(0)) / count).sqrt()
         varies = scale > CONSTANT * mean.abs()
         scale = scale.where(varies, 1.0)
-        gram = _correlations((data / scale).where(varies, 0.0), varies, shards)
+        gram = _correlations(data.div_(scale).masked_fill_(~varies, 0.0), varies, shards)
         kept = _independent_channels(gram) or [int(count.argmax())]
         lift = torch.linalg.pinv(gram[kept][:, kept], hermitian=True) @ gram[kept]
         return cls(mean, scale, torch.tensor(kept), lift)
@@ -45,7 +45,7 @@ class Standardise(Step):
 
     def apply(self, signal: Signal) -> Signal:
         mean, scale = self.mean.to(signal.data.device), self.scale.to(signal.data.device)
-        return signal._replace(data=((signal.data - mean) / scale)[:, self.kept])
+        return signal._replace(data=(signal.data - mean).div_(scale)[:, self.kept])
 
     def invert(self, data: Tensor, lead_in: Signal | None) -> Tensor:
         data = data.double()

@@ -70,6 +70,11 @@ class Step(ABC):
         return 0
 
 
+def count_seen(data: Tensor) -> Tensor:
+    """How many values in each column are not missing, in float64."""
+    return len(data) - data.isnan().sum(0, dtype=torch.int32).double()
+
+
 def log_jacobian_of_division(data: Tensor, scale: Tensor) -> Tensor:
     """Of dividing each channel by its ``scale``, over the values that each frame has."""
     return -(~data.isnan()).double() @ scale.log().to(data.device)
