@@ -57,7 +57,7 @@ def at_once() -> None:
         with tempfile.TemporaryDirectory() as folder:
             commands = [[*command, "--out", f"{folder}/{n}"] for n in range(count)]
             started = [subprocess.Popen(own, stdout=subprocess.DEVNULL) for own in commands]
-            if any([process.wait() for process in started]):
+            if {process.wait() for process in started} != {0}:
                 sys.exit("rffhsmm fit failed.")
 
     compare("commands at once", seconds({"one": partial(run, 1), "two": partial(run, 2)}, 3))
