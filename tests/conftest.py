@@ -28,3 +28,18 @@ def real_data():
     if not folder or not (Path(folder) / "benchmark").is_dir():
         pytest.skip("set PYRO_RFFHSMM_DATA to a folder with upstream/, benchmark/ and formats/")
     return Path(folder)
+
+
+@pytest.fixture
+def write(tmp_path):
+    def write(content, name="data.csv"):
+        (tmp_path / name).write_bytes(content.encode() if isinstance(content, str) else content)
+        return tmp_path / name
+
+    return write
+
+
+@pytest.fixture
+def formats():
+    """Synthetic files in the layouts of instruments, and with their faults."""
+    return Path(__file__).parent / "fixtures" / "formats"

@@ -55,8 +55,8 @@ class Job:
 
     batch: Batch
     preparation: Preparation
-    known: list[Tensor] | None  # for each recording, in blocks
-    subjects: list[int]  # for each recording; numbered over all ranks
+    known: list[Tensor] | None  # for each piece of a recording, in blocks
+    subjects: list[int]  # for each piece; numbered over all ranks
     bounds: Bounds  # in blocks
     censored: Censoring
     seed: int

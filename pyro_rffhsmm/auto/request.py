@@ -1,9 +1,11 @@
 """From what the user passed to ``segment``, and a typical duration, to a ``Job``."""
 
+import math
 import statistics
 from collections.abc import Hashable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
+import numpy as np
 import torch
 from torch import Tensor
 from torch.nn.functional import pad
@@ -15,14 +17,17 @@ from pyro_rffhsmm.auto.job import Job
 from pyro_rffhsmm.ops.semi_markov import Censoring
 from pyro_rffhsmm.signals.batch import Batch
 from pyro_rffhsmm.signals.labels import KnownLabels, as_known_labels
+from pyro_rffhsmm.signals.mending import Mends, fit_mends
+from pyro_rffhsmm.signals.pieces import Pieces
 from pyro_rffhsmm.signals.preparation import Preparation
 from pyro_rffhsmm.signals.steps import AverageWithMovement, Standardise
-from pyro_rffhsmm.util.notes import abridge, plural
+from pyro_rffhsmm.util.notes import plural
 from pyro_rffhsmm.util.progress import Progress
 from pyro_rffhsmm.util.shards import Shards
 
 LEAST_FOR_OFFSET = 5  # segments in a typical recording; with fewer it would hide a motion's level
 MOST_PATTERNS = 8
+LONG_GAP = 8  # typical durations; well before that, what went on in a gap is anyone's guess
 
 
 @dataclass(kw_only=True)
@@ -32,9 +37,11 @@ class Request:
     batch: Batch
     labels: KnownLabels | None
     subjects: Sequence[Hashable] | None
-    shortest: float | None  # in recorded frames
+    fps: float | None  # the rate that all recordings are brought to
+    shortest: float | None  # in frames at that rate
     longest: float | None
     censored: Censoring
+    mend: Mends
     dtype: torch.dtype
     seed: int
     progress: Progress
@@ -49,15 +56,21 @@ class Request:
                 f"subjects needs a name or number for each of the {plural(count, 'recording')}, "
                 "in a list."
             )
-        self.standardise = Standardise.fit(self.batch.joined(), self.shards)
+        plain = replace(Preparation.of(self.batch, self.dtype), fps=self.fps)
+        self.mended = fit_mends(plain, self.batch, self.mend, self.shards)
+        signal = self.mended.preparation.through_steps(self.batch)
+        self.standardise = Standardise.fit(signal, self.shards)
         self.known, self.names = self._numbered_labels()
 
     def job(self, mean: float, block: int | None) -> Job:
         """:param block: how many frames to average; by default as suits the durations."""
         bounds = complete_bounds(self.shortest, mean, self.longest)
         block = int(block or bounds.least_block())
-        preparation = Preparation.of(self.batch, self.dtype).then(self.standardise)
-        known, bounds = self._known_in_blocks(block), bounds.in_blocks(block)
+        preparation = self.mended.preparation.then(self.standardise)
+        if self.censored != "none":  # or the pieces would have to end on a boundary
+            preparation = replace(preparation, longest_gap=math.ceil(LONG_GAP * mean))
+        pieces = preparation.pieces(self.batch)
+        known, bounds = self._known_in_blocks(pieces, block), bounds.in_blocks(block)
         patterns = self._num_patterns(len(self.standardise.kept))
         averaging = AverageWithMovement.fit(
             preparation.through_steps(self.batch), block, self.shards, patterns
@@ -66,8 +79,8 @@ class Request:
             batch=self.batch,
             preparation=preparation.then(averaging),
             known=known,
-            subjects=self._numbered_subjects(mean),
-            bounds=self._fitting(known or [], bounds, block),
+            subjects=self._numbered_subjects(pieces, mean),
+            bounds=self._fitting(known or [], pieces, bounds, block),
             censored=self.censored,
             seed=self.seed,
             progress=self.progress,
@@ -85,13 +98,10 @@ class Request:
             )
         if block > 1:
             notes.append(f"Blocks of {block} frames were averaged; boundaries fall between blocks.")
-        names = self.batch.channels or [str(number) for number in range(self.batch.num_channels)]
-        if dropped := [names[channel] for channel in self.standardise.dropped]:
-            notes.append(
-                f"Left out {plural(len(dropped), 'channel')} as constant, missing or a combination "
-                f"of others: {abridge(dropped)}."
-            )
-        return notes
+        pieces = job.preparation.pieces(self.batch)
+        if unlabelled := sum(self.batch.lengths) - sum(pieces.stop) + sum(pieces.start):
+            notes.append(f"{plural(unlabelled, 'frame')} in long gaps have no class, and are -1.")
+        return notes + self.mended.notes_with(self.standardise)
 
     def _num_patterns(self, channels: int) -> int:
         """Which channels move helps to tell known classes apart. Unguided, it forms other ones."""
@@ -108,28 +118,31 @@ class Request:
             known = [number[part] for part in known]
         return known, names
 
-    def _known_in_blocks(self, block: int) -> list[Tensor] | None:
+    def _known_in_blocks(self, pieces: Pieces, block: int) -> list[Tensor] | None:
         """A block takes the known label of its middle frame, or failing that any other's."""
         if self.known is None:
             return None
         blocks = [
-            pad(part, (0, -len(part) % block), value=-1).view(-1, block) for part in self.known
+            pad(part, (0, -len(part) % block), value=-1).view(-1, block)
+            for part in pieces.cut_labels(self.known)
         ]
         return [own[:, block // 2].where(own[:, block // 2] >= 0, own.amax(1)) for own in blocks]
 
-    def _numbered_subjects(self, mean: float) -> list[int]:
+    def _numbered_subjects(self, pieces: Pieces, mean: float) -> list[int]:
+        """For each piece."""
         shards, lengths = self.shards, self.batch.lengths
         names: list[Hashable] = [(shards.rank, index) for index in range(len(lengths))]
-        typical = statistics.median(length for own in shards.gather(lengths) for length in own)
+        seen = np.bincount(pieces.sequence, pieces.size).tolist()
+        typical = statistics.median(length for own in shards.gather(seen) for length in own)
         if self.subjects is not None:
             names = [str(name) for name in self.subjects]
         elif typical < LEAST_FOR_OFFSET * mean:
             names = [None] * len(lengths)
         everyone = dict.fromkeys(name for own in shards.gather(names) for name in own)
         numbers = {name: number for number, name in enumerate(everyone)}
-        return [numbers[name] for name in names]
+        return [numbers[names[sequence]] for sequence in pieces.sequence]
 
-    def _fitting(self, known: list[Tensor], bounds: Bounds, block: int) -> Bounds:
+    def _fitting(self, known: list[Tensor], pieces: Pieces, bounds: Bounds, block: int) -> Bounds:
         """Bounds that the known labels fit. Those that the user gave stay, or refuse them."""
         durations = [
             known_stretches(own, own.new_tensor([len(own)])).duration.tolist() for own in known
@@ -137,14 +150,15 @@ class Request:
         durations = [n for rank in self.shards.gather(durations) for own in rank for n in own]
         free = self.shortest is None, self.longest is None
         bounds = widened(bounds, torch.tensor(durations), free)
-        for name, own in zip(self.batch.names, known, strict=False):
+        for piece, own in enumerate(known):
             misfit = None if all(free) else first_misfit(own, bounds, self.censored)
             if misfit is not None and (own >= 0).any():
                 given = {"min_duration": self.shortest, "max_duration": self.longest}
                 bound = " and ".join(f"{k}={v:g}" for k, v in given.items() if v is not None)
+                name, edges = self.batch.names[pieces.sequence[piece]], block * torch.tensor(misfit)
+                start, stop = pieces.recorded(torch.tensor([piece]), edges).tolist()
                 raise ValueError(
-                    f"The known labels of recording {name}, around frames {misfit[0] * block} to "
-                    f"{misfit[1] * block}, fit no segments with {bound}. Widen that, or leave it "
-                    "out."
+                    f"The known labels of recording {name}, around frames {start} to {stop}, fit "
+                    f"no segments with {bound}. Widen that, or leave it out."
                 )
         return bounds

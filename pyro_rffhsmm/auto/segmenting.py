@@ -19,6 +19,8 @@ from pyro_rffhsmm.results import Result
 from pyro_rffhsmm.results.diagnostics import PREFIX
 from pyro_rffhsmm.signals.batch import Sequences, as_batch
 from pyro_rffhsmm.signals.labels import KnownLabels
+from pyro_rffhsmm.signals.mending import Mends
+from pyro_rffhsmm.signals.rates import common_rate
 from pyro_rffhsmm.util.archive import FilePath
 from pyro_rffhsmm.util.checks import check_count, check_fps
 from pyro_rffhsmm.util.notes import NoteWarning, plural, warn_of
@@ -42,6 +44,7 @@ def segment(
     labels: KnownLabels | None = None,
     subjects: Sequence[Hashable] | None = None,
     fps: float | None = None,
+    mend: Mends = True,
     downsample: int | None = None,
     censored: Censoring = "end",
     num_chains: int = 6,
@@ -61,7 +64,11 @@ def segment(
         their classes' templates and durations.
     :param subjects: for each recording, its performer's name or number. By default each has its
         own, unless the recordings are too short to tell a performer from a motion.
-    :param fps: frames a second; recordings from :func:`read` may bring their own.
+    :param fps: frames a second; recordings from :func:`read` may bring their own, and are
+        resampled if those differ.
+    :param mend: by default, faults of sensors are mended where they are plain, with a note. A
+        dictionary turns any of ``"lost"``, ``"quaternions"``, ``"angles"``, ``"spikes"`` and
+        ``"body"`` on or off, or gives it channels; False turns all off.
     :param downsample: average blocks of this many frames. By default enough to bring the mean
         duration to about 20. Labels come back at the original rate.
     :param num_sweeps: exact sweeps over all the data, after the search on an excerpt.
@@ -84,22 +91,24 @@ def segment(
         )
 
     given = {"min": min_duration, "mean": mean_duration, "max": max_duration}
-    rate = shards.gather(batch.fps)[0]
+    rate = common_rate(own for rank in shards.gather(batch.rates) for own in rank)
     shortest, mean, longest = (in_frames(f"{key}_duration", given[key], rate) for key in given)
-    request = Request(
-        batch=batch,
-        labels=labels,
-        subjects=subjects,
-        shortest=shortest,
-        longest=longest,
-        censored=censored,
-        dtype=dtype,
-        seed=seed,
-        progress=Progress(shards.rank == 0 and progress),
-        shards=shards,
-    )
     quietly = warnings.catch_warnings(action="ignore", category=NoteWarning)  # given once, below
-    with quietly, request.progress as bar, one_thread():
+    with quietly, Progress(shards.rank == 0 and progress) as bar, one_thread():
+        request = Request(
+            batch=batch,
+            labels=labels,
+            subjects=subjects,
+            fps=rate,
+            shortest=shortest,
+            longest=longest,
+            censored=censored,
+            mend=mend,
+            dtype=dtype,
+            seed=seed,
+            progress=bar,
+            shards=shards,
+        )
         bar.expect(FINDING_STAGE, 1.0)
         bar.expect(COUNTING_STAGE, 0.0 if num_classes else COUNTING_WORK)
         mean, notes = _typical_duration(request) if mean is None else (mean, [])
@@ -116,7 +125,7 @@ def segment(
     result.class_names[: len(request.names)] = request.names
     # These few sweeps only settle the labels, so what is said of their draws is beside the point.
     warned = [note for note in result.notes if not note.startswith((PREFIX, "The chains"))]
-    warned += _disagreement(found)
+    warned += request.mended.doubts + _disagreement(found)
     warn_of(warned)
     notes += request.notes_on(job)
     if num_classes is None:

@@ -27,7 +27,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
             if warning.category is not NoteWarning:  # those have been printed as notes
                 print(f"rffhsmm: warning: {warning.message}", file=sys.stderr)
         return status
-    except (ValueError, OSError, MemoryError) as error:
+    except (ValueError, OSError, MemoryError, ImportError) as error:
         print(f"rffhsmm: error: {error}", file=sys.stderr)
         return 1
     except KeyboardInterrupt:

@@ -1,4 +1,4 @@
-"""What ``rffhsmm fit``, ``predict`` and ``demo`` do."""
+"""What ``rffhsmm fit``, ``predict``, ``inspect`` and ``demo`` do."""
 
 import os
 from argparse import Namespace
@@ -13,14 +13,15 @@ import torch.distributed
 
 from pyro_rffhsmm import datasets
 from pyro_rffhsmm.auto import segment
+from pyro_rffhsmm.cli.inputs import inspect, mends_of, read_files
 from pyro_rffhsmm.cli.output import OUTPUTS, claim_folder, clear_folder, write_bytes
-from pyro_rffhsmm.files import read
 from pyro_rffhsmm.files.listing import list_files
-from pyro_rffhsmm.files.writing import frame_labels, write_tables
+from pyro_rffhsmm.files.writing import write_tables
 from pyro_rffhsmm.metrics import boundary_scores, normalized_hamming_distance
 from pyro_rffhsmm.report.figures import render, segmentation_figure
 from pyro_rffhsmm.report.page import write_report
 from pyro_rffhsmm.results import Result, load
+from pyro_rffhsmm.results.segmentation import labels_of_table
 from pyro_rffhsmm.signals.recordings import Recordings
 from pyro_rffhsmm.util.notes import plural
 from pyro_rffhsmm.util.shards import Shards
@@ -32,9 +33,9 @@ BOUNDARY_TOLERANCE = 0.1  # of the mean segment: about how far apart two people 
 def fit(options: Namespace) -> int:
     with _process_group() as shards:
         claim_folder(options.out, options.overwrite)
-        recordings = _read(
-            _share_of(options.files, shards), options, options.known, options.subject
-        )
+        files = _share_of(options.files, shards)
+        recordings = read_files(files, options, options.known, options.subject)
+        print(recordings, flush=True)
         settings = {
             "num_classes": options.classes,
             "min_duration": options.min_duration,
@@ -43,6 +44,7 @@ def fit(options: Namespace) -> int:
             "downsample": options.downsample,
             "labels": recordings.known,
             "subjects": recordings.subjects,
+            "mend": mends_of(options),
             "num_chains": options.chains,
             "num_sweeps": options.sweeps,
         }
@@ -68,10 +70,13 @@ def demo(options: Namespace) -> int:
 def predict(options: Namespace) -> int:
     claim_folder(options.out, options.overwrite)
     result = load(options.model)
-    recordings = _read(options.files, options)
-    segments = result.predict_segments(recordings)
+    recordings = read_files(options.files, options)
+    print(recordings, flush=True)
+    segments, lengths = result.predict_segments(recordings), [*map(len, recordings)]
+    for note in result.fitted.notes_on(result.recordings(recordings)):
+        print(note)
     clear_folder(options.out)
-    write_tables(options.out, segments, recordings.names, options.segm)
+    write_tables(options.out, segments, recordings.names, lengths, options.segm)
     picture = render(segmentation_figure(result, recordings, new=True))
     write_bytes(options.out / "segmentation.png", picture)
     scores = _scores(segments, recordings.truth)
@@ -79,7 +84,7 @@ def predict(options: Namespace) -> int:
     return 0
 
 
-COMMANDS = {"fit": fit, "predict": predict, "demo": demo}
+COMMANDS = {"fit": fit, "predict": predict, "inspect": inspect, "demo": demo}
 
 
 def _fit(
@@ -96,7 +101,7 @@ def _fit(
         checkpoint=out / CHECKPOINT,
         distributed=shards.size > 1,
     )
-    segments, names, truth = _of_all_ranks(result, recordings, shards)
+    segments, names, lengths, truth = _of_all_ranks(result, recordings, shards)
     if shards.rank == 0:
         if shards.size > 1:
             result.notes.append(
@@ -104,7 +109,7 @@ def _fit(
             )
         result.save(out / "model.pt")
         clear_folder(out)
-        write_tables(out, segments, names, options.segm)
+        write_tables(out, segments, names, lengths, options.segm)
         _describe(result, recordings, _scores(segments, truth), out)
     shards.gather(None)  # no checkpoint goes before the results are written
     if result.interrupted:
@@ -116,18 +121,18 @@ def _fit(
 
 def _of_all_ranks(
     result: Result, recordings: Recordings, shards: Shards
-) -> tuple[pd.DataFrame, list[str], list[np.ndarray] | None]:
-    """The segments, the recordings' names and their true labels."""
+) -> tuple[pd.DataFrame, list[str], list[int], list[np.ndarray] | None]:
+    """The segments; and the recordings' names, lengths and true labels."""
     tables = []
     names: list[str] = []
+    lengths: list[int] = []
     truth: list[np.ndarray] = []
-    for table, own_names, own_truth in shards.gather(
-        (result.segments, recordings.names, recordings.truth)
+    for table, own_names, own_lengths, own_truth in shards.gather(
+        (result.segments, recordings.names, result.segmentation.lengths, recordings.truth)
     ):
         tables.append(table.assign(sequence=table["sequence"] + len(names)))
-        names += own_names
-        truth += own_truth or []
-    return pd.concat(tables, ignore_index=True), names, truth or None
+        names, lengths, truth = names + own_names, lengths + own_lengths, truth + (own_truth or [])
+    return pd.concat(tables, ignore_index=True), names, lengths, truth or None
 
 
 def _describe(result: Result, recordings: Recordings, scores: list[str], out: Path) -> None:
@@ -147,30 +152,10 @@ def _share_of(paths: list[Path], shards: Shards) -> list[Path]:
     return list(np.array_split(np.array(files), shards.size)[shards.rank])
 
 
-def _read(
-    files: list[Path], options: Namespace, known: str | None = None, subject: str | None = None
-) -> Recordings:
-    recordings = read(
-        files,
-        ignore=options.ignore,
-        truth=options.truth,
-        known=known,
-        subject=subject,
-        time=options.time,
-        recording=options.recording,
-        fps=options.fps,
-        encoding=options.encoding,
-        decimal=options.decimal,
-        min_confidence=options.min_confidence,
-    )
-    print(recordings, flush=True)
-    return recordings
-
-
 def _scores(segments: pd.DataFrame, truth: list[np.ndarray] | None) -> list[str]:
     if truth is None or all(pd.isna(part).all() for part in truth):
         return []
-    labels = [part.to_numpy() for _, part in frame_labels(segments).groupby("sequence")["class"]]
+    labels = labels_of_table(segments, [len(part) for part in truth])
     tolerance = max(1, round(BOUNDARY_TOLERANCE * (segments["stop"] - segments["start"]).mean()))
     precision, recall, f1 = boundary_scores(labels, truth, tolerance)
     distance = normalized_hamming_distance(labels, truth)

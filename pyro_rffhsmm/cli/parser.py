@@ -24,6 +24,9 @@ def build_parser() -> ArgumentParser:
     _add_reading(predict)
     _add_output(predict)
 
+    inspect = commands.add_parser("inspect", help="show what would be read, fitted and mended")
+    _add_reading(inspect)
+
     demo = commands.add_parser("demo", help="segment the paper's motion-capture data")
     _add_seed(demo)
     _add_output(demo, Path("rffhsmm-demo"))
@@ -53,17 +56,25 @@ def _add_model(command: ArgumentParser) -> None:
 
 def _add_reading(command: ArgumentParser) -> None:
     command.add_argument(
-        "files", nargs="+", type=Path, metavar="FILE", help="tables, .npy, .npz or folders"
+        "files", nargs="+", type=Path, metavar="FILE", help="recordings, or folders of them"
     )
     group = command.add_argument_group("reading", "Without a header, columns are numbered from 0.")
     add = group.add_argument
     add(
+        "--columns",
+        action="append",
+        default=[],
+        metavar="NAMES",
+        help="the channels to fit, by name or pattern, as in 'hand_*,knee'",
+    )
+    add(
         "--ignore", action="append", default=[], metavar="COLUMN", help="leave out; may be repeated"
     )
+    add("--section", metavar="NAME", help="the sheet, section or variable to read")
     add("--truth", metavar="COLUMN", help="labels to score against, never fitted")
     add("--time", metavar="COLUMN", help="times, if the column's name does not show it")
     add("--recording", metavar="COLUMN", help="names each row's recording in one long table")
-    add("--fps", type=float, help="frames a second, in place of a time column")
+    add("--fps", type=float, help="frames a second, in place of what the files say")
     add("--encoding", help="of text that is not UTF-8, UTF-16 or cp1252")
     add("--decimal", choices=[".", ","], metavar="MARK", help="where the numbers leave it open")
     add(
@@ -71,8 +82,15 @@ def _add_reading(command: ArgumentParser) -> None:
         type=float,
         default=0.6,
         metavar="P",
-        help="for DeepLabCut points (default: 0.6)",
+        help="a tracker's points below it are missing (default: 0.6)",
     )
+    add = command.add_argument_group(
+        "mending",
+        "KIND is lost, quaternions, angles, spikes or body. By default each is mended where it is "
+        "plain. A saved model mends as it was fitted to.",
+    ).add_argument
+    add("--mend", action="append", default=[], metavar="KIND[=NAMES]", help="also where it is not")
+    add("--no-mend", action="append", default=[], metavar="KIND", help="never; or all")
 
 
 def _add_seed(command: ArgumentParser) -> None:

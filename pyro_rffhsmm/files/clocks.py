@@ -1,60 +1,298 @@
-"""Columns of times, and the frame rate that they give."""
+"""Find the columns that tell the time or count rows, and what they say in seconds and frames."""
 
-import re
+import math
+from typing import NamedTuple
 
 import numpy as np
-import pandas as pd
 
-from pyro_rffhsmm.files.formats.text.cells import MISSING
+from pyro_rffhsmm.files.sheet import Sheet, first_true
+from pyro_rffhsmm.files.stamps import DAY, is_stamp, parse_stamps, unwrapped
 from pyro_rffhsmm.files.table import Column
-from pyro_rffhsmm.signals.channels import name_key
+from pyro_rffhsmm.files.vocabulary import (
+    counts_frames,
+    counts_subframes,
+    is_unit_alone,
+    may_count,
+    may_tell_time,
+    unit_of,
+)
+from pyro_rffhsmm.signals.channels import counts_evenly, name_key, named_like_clock
+from pyro_rffhsmm.signals.rates import are_alike, rate_of
 
-_SECONDS = {"ms": 1e-3, "msec": 1e-3, "millis": 1e-3, "us": 1e-6, "ns": 1e-9, "min": 60.0}
-EPOCH_SECONDS = 1e8  # a time above this is a date since 1970 (after 1973), and no elapsed time
-ROWS_PER_STAMP = 50  # a date that stays the same for longer is too coarse to time frames
-UNEVEN = 0.25  # of a step; rounding and jitter stay below it, and a lost frame is far above
+Groups = list[np.ndarray]  # the rows of each recording
 
-
-def parse_times(column: Column) -> np.ndarray | None:
-    """Seconds; None if the column is text in no form that is sure."""
-    if not column.mostly_text:
-        return column.values * _unit(column)
-    cells = pd.Series([column.words.get(row, "") for row in range(len(column.values))])
-    cells = cells.mask(cells.str.lower().isin(MISSING))
-    try:
-        if cells.dropna().str.fullmatch(r"\d+:\d\d:\d\d(\.\d+)?").all():
-            return pd.to_timedelta(cells).dt.total_seconds().to_numpy()
-        dates = pd.to_datetime(cells, format="ISO8601", utc=True)
-    except ValueError:
-        return None
-    if dates.nunique() <= len(dates) / ROWS_PER_STAMP:
-        return None
-    return (dates - dates.min()).dt.total_seconds().to_numpy()
+RARELY = 0.05  # of its changes, a clock or a counter may fall: it wraps, or a row is out of order
+MOSTLY = 0.8  # of its steps, a counter takes its usual one
+LONGEST_CHANCE_RISE = 20  # rows; a signal that rises for longer without a dip may be a clock
+DATES = (1e8, 4e9)  # seconds since 1970, from 1973 to 2096
+SERIAL_DAYS = (3e4, 8e5)  # as spreadsheets and MATLAB count dates
+DAY_STEP = 2e-4  # in them; as seconds, that would be faster than sensors sample
+SLOWEST_STEP, SLOWEST_SECONDS = 3600, 4  # seconds; at all, and where no unit is stated
+UNIT_NAMES = {1.0: "seconds", 1e-3: "milliseconds", 1e-6: "microseconds", 1e-9: "nanoseconds"}
 
 
-def _unit(column: Column) -> float:
-    """In seconds: as the column's name says, or as the size of a date since 1970 shows."""
-    for word in re.findall("[a-z]+", name_key(column.name)):
-        if word in _SECONDS:
-            return _SECONDS[word]
-    size = np.nanmax(np.abs(column.values), initial=0)
-    return next((unit for unit in (1e-9, 1e-6, 1e-3) if size * unit > EPOCH_SECONDS), 1.0)
+class Clock(NamedTuple):
+    name: str
+    values: np.ndarray
+    unit: float | None  # in seconds
+    is_certain: bool  # whether its name leaves no doubt, so that a fault in it is an error
 
 
-def frame_rate(names: list[str], times: list[np.ndarray], notes: list[str]) -> float | None:
-    """Of all these recordings together, with a note for each that is unevenly sampled."""
-    steps = np.concatenate([np.diff(part) for part in times])
-    if not steps.any():
-        return None
-    usual = np.median(steps) or steps.mean()
-    regular = steps[np.abs(steps - usual) <= usual / 2]
-    step = float(regular.mean() if len(regular) else usual)  # the mean evens out rounded times
-    for name, part in zip(names, times, strict=True):
-        uneven = np.flatnonzero(np.abs(np.diff(part) - step) > UNEVEN * step)
-        if len(uneven):
-            notes.append(
-                f"Warning: {name} is unevenly sampled: {len(uneven)} steps are far from "
-                f"{step:.4g} s, the first after frame {uneven[0]}. "
-                "Frames are taken as evenly spaced."
+class Counter(NamedTuple):
+    name: str
+    values: np.ndarray  # rising by one for each frame
+
+
+def take_clocks(sheet: Sheet, groups: Groups) -> tuple[np.ndarray | None, Counter | None]:
+    """Take out every such column. Returns the best clock in seconds, and the best counter."""
+    given = sheet.given.get("time")
+    clocks = [] if given is None else [_given_clock(sheet, given)]
+    counters, subframes = [], None
+    if split := _split_clock(sheet, given):
+        clocks.insert(0, split)
+    columns = list(sheet.left)
+    for column in [column for column in columns if not sheet.is_wanted(column)]:
+        if counts_subframes(column.name):
+            subframes = column
+            sheet.drop(column, "counters")
+        elif _tells_time(sheet, column, groups):
+            clocks += [] if given or not (own := _as_clock(sheet, column, columns)) else [own]
+            sheet.drop(column, "times")
+        elif _counts(column, groups, is_alone=len(columns) == 1):
+            counters.append(column)
+            sheet.drop(column, "counters")
+        elif _always_rises(column.values, groups):
+            sheet.warn(
+                f"column {column.name!r} rises in every row, and is fitted. "
+                "If it is a clock, name it with --time or --ignore."
             )
-    return 1 / step
+    counters.sort(key=lambda column: not counts_frames(column.name))
+    usable = (_as_counter(sheet, column, subframes, groups) for column in counters)
+    counter = next(filter(None, usable), None)
+    # A coarse clock often stands beside a finer one.
+    clocks.sort(key=lambda clock: -np.count_nonzero(_steps(clock.values, groups) > 0) // 2)
+    times = (_in_seconds(sheet, clock, counter, groups) for clock in clocks)
+    return next((own for own in times if own is not None), None), counter
+
+
+def _steps(values: np.ndarray, groups: Groups) -> np.ndarray:
+    """Between the values that each recording has."""
+    parts = [values] if len(groups) == 1 else [values[rows] for rows in groups]
+    return np.concatenate([np.diff(own[np.isfinite(own)]) for own in parts])
+
+
+def _always_rises(values: np.ndarray, groups: Groups) -> bool:
+    if (np.diff(values[groups[0][:LONGEST_CHANCE_RISE]]) <= 0).any():  # the quick test
+        return False
+    return len(steps := _steps(values, groups)) > LONGEST_CHANCE_RISE and bool(steps.min() > 0)
+
+
+def _rises(column: Column, groups: Groups) -> bool:
+    """Or stays as it is."""
+    steps = _steps(column.values, groups)
+    falls = np.count_nonzero(steps < 0)
+    return not falls or bool(falls <= RARELY * np.count_nonzero(steps) and (steps > 0).mean() > 0.5)
+
+
+def _tells_time(sheet: Sheet, column: Column, groups: Groups) -> bool:
+    if column.words is not None and column.mostly_text:
+        return may_tell_time(column.name) or is_stamp(column.words[column.is_text.argmax()])
+    if may_tell_time(column.name):
+        return _is_certain(column.name) or _rises(column, groups)
+    is_date = not sheet.named and _unit_of_date(column.values[:1], 0.0) is not None
+    return is_date and _rises(column, groups) and bool(_steps(column.values, groups).any())
+
+
+def _is_certain(name: str) -> bool:
+    """A short name such as "t" may be a signal's."""
+    return len(name_key(name)) > 2 and (named_like_clock(name) or name_key(name) == "%time")
+
+
+def _counts(column: Column, groups: Groups, is_alone: bool) -> bool:
+    if column.mostly_text:
+        return False
+    if counts_frames(column.name) or (_is_certain(column.name) and column.is_whole):
+        return True
+    if may_count(column.name) and column.is_whole and _rises(column, groups):
+        return True
+    return not is_alone and all(
+        _counts_but_for_skips(column.values[rows[:1000]]) for rows in groups
+    )
+
+
+def _counts_but_for_skips(values: np.ndarray) -> bool:
+    if counts_evenly(values):
+        return True
+    steps = np.diff(_without_wraps(values))
+    if len(steps) < LONGEST_CHANCE_RISE or not (steps > 0).all():
+        return False
+    return bool(np.isclose(steps, np.median(steps)).mean() > MOSTLY)
+
+
+def _without_wraps(values: np.ndarray) -> np.ndarray:
+    """A register of so many bits starts again at zero."""
+    finite = values[np.isfinite(values)]
+    if len(finite) < 2 or finite.min() < 0 or (finite % 1).any() or (np.diff(finite) >= 0).all():
+        return values
+    period = 2.0 ** max(8, 4 * math.ceil(math.log2(finite.max() + 1) / 4))
+    result = unwrapped(values, period)
+    steps = np.diff(result[np.isfinite(result)])
+    is_seamless = steps[np.diff(finite) < 0].max() <= max(np.diff(finite).max(), 1) * 4
+    return result if is_seamless else values
+
+
+def _as_counter(
+    sheet: Sheet, column: Column, subframes: Column | None, groups: Groups
+) -> Counter | None:
+    """None if it does not say which frame each row is."""
+    if counts_frames(column.name):
+        sheet.require_numbers(column)
+    if not column.is_whole or np.isinf(column.values).any():
+        return None
+    values = column.values.copy()
+    if subframes is not None and np.isfinite(subframes.values).all():
+        values = values * (subframes.values.max() + 1) + subframes.values
+    for rows in groups:
+        values[rows] = _without_wraps(values[rows])
+    steps = _steps(values, groups)
+    if counts_frames(column.name) and (steps < 0).any():
+        sheet.warn(
+            f"{column.name!r} goes back; rows are taken in their order. If they are several "
+            "recordings, name the column that tells them apart with --recording."
+        )
+    if not len(steps) or (steps <= 0).any() or (steps % steps.min()).any():
+        return None
+    if not counts_frames(column.name) and (steps == steps.min()).mean() < MOSTLY:
+        return None
+    return Counter(column.name, values / steps.min())
+
+
+def _given_clock(sheet: Sheet, column: Column) -> Clock:
+    if clock := _as_clock(sheet, column, sheet.left):
+        return clock._replace(is_certain=True)
+    raise sheet.error(
+        int(column.is_text.argmax()),
+        f"column {column.name!r} does not hold numbers, times of day or dates with times. "
+        "Leave out --time and give --fps.",
+    )
+
+
+def _as_clock(sheet: Sheet, column: Column, others: list[Column]) -> Clock | None:
+    certain = _is_certain(column.name)
+    if not column.mostly_text:
+        sheet.require_numbers(column)
+        return Clock(
+            column.name, column.values, unit_of(column.name) or unit_of(column.unit), certain
+        )
+    dates = (c for c in others if c is not column and c.mostly_text and "date" in name_key(c.name))
+    cells = column.texts()
+    seconds = parse_stamps(cells, next((own.texts() for own in dates), None))
+    if seconds is None and is_stamp(cells[column.is_text.argmax()]):
+        row = next(row for row, cell in enumerate(cells) if cell and not is_stamp(cell))
+        raise sheet.error(
+            row, f"{cells[row]!r} in column {column.name!r} is no time. Mend the row."
+        )
+    return None if seconds is None else Clock(column.name, seconds, 1.0, certain)
+
+
+def _split_clock(sheet: Sheet, given: Column | None) -> Clock | None:
+    """A time in columns such as ``secs`` and ``nsecs``, each less than one of the one before."""
+    parts = [c for c in sheet.left if is_unit_alone(c.name) and c.is_whole and not c.is_text.any()]
+    parts = [c for c in parts if not c.is_blank.all() and not sheet.is_wanted(c)]
+    parts.sort(key=lambda column: -(unit_of(column.name) or 1.0))
+    coarse = (
+        [given] if given else [c for c in sheet.left if may_tell_time(c.name) and c not in parts]
+    )
+    for first in [*parts[:1] * (given is None), *coarse] if parts else []:
+        clock = _as_clock(sheet, first, sheet.left)
+        if clock is None or (np.nan_to_num(clock.values) % 1).any():
+            continue
+        step, used = clock.unit or 1.0, [first]
+        seconds = clock.values * step
+        for part in parts:
+            unit = unit_of(part.name) or 1.0
+            if unit < step and 0 <= np.nanmin(part.values) <= np.nanmax(part.values) < step / unit:
+                seconds, step, used = seconds + part.values * unit, unit, [*used, part]
+        if (
+            len(used) > 1
+            and (np.diff(seconds) > 0).mean() > 0.5
+            and (np.diff(clock.values) == 0).any()
+        ):
+            for column in used:
+                sheet.drop(column, "times")
+            return Clock(first.name, unwrapped(seconds, DAY), 1.0, True)
+    return None
+
+
+def _in_seconds(
+    sheet: Sheet, clock: Clock, counter: Counter | None, groups: Groups
+) -> np.ndarray | None:
+    values = clock.values.copy()
+    for rows in groups:
+        values[rows] = _without_wraps(values[rows])
+        if clock.unit and np.nanmax(values[rows], initial=0) * clock.unit <= DAY:
+            values[rows] = unwrapped(values[rows], DAY / clock.unit)
+    steps = _steps(values, groups)
+    if not (steps > 0).any():
+        return None
+    if (steps < 0).any():
+        if not clock.is_certain:
+            return None
+        values = _by_counter(sheet, clock._replace(values=values), counter, groups)
+        steps = _steps(values, groups)
+    step = float(np.median(steps)) or float(steps.mean())
+    return values * (clock.unit or _guess_unit(sheet, clock, step))
+
+
+def _by_counter(sheet: Sheet, clock: Clock, counter: Counter | None, groups: Groups) -> np.ndarray:
+    """For a clock that goes back: even times, at the rate that most rows agree on."""
+    values, paces = clock.values.copy(), []
+    groups = [rows[np.isfinite(values[rows])] for rows in groups]
+    row = next(
+        rows[1 + n] for rows in groups if (n := first_true(np.diff(values[rows]) < 0)) is not None
+    )
+    if counter is not None and counts_frames(counter.name):
+        for rows in (rows for rows in groups if len(rows) > 1):
+            passed = counter.values[rows[1:]] - counter.values[rows[0]]
+            paces.append((values[rows[1:]] - values[rows[0]]) / passed)
+        pace = np.nanmedian(np.concatenate(paces))
+        if (np.abs(np.concatenate(paces) - pace) < 0.1 * pace).mean() > 0.5:
+            sheet.warn(
+                f"{clock.name!r} goes back in {sheet.place(row)}; {counter.name!r} was used."
+            )
+            for rows in (rows for rows in groups if len(rows)):
+                values[rows] = values[rows[0]] + pace * (
+                    counter.values[rows] - counter.values[rows[0]]
+                )
+            return values
+    raise sheet.error(
+        row,
+        f"the time in column {clock.name!r} goes back. Sort the rows, name the column that tells "
+        "recordings apart with --recording, or --ignore it.",
+    )
+
+
+def _unit_of_date(values: np.ndarray, step: float) -> float | None:
+    """If these are dates since 1970."""
+    size = np.nanmax(values, initial=0)
+    fits = (u for u in UNIT_NAMES if DATES[0] < size * u < DATES[1] and step * u <= SLOWEST_STEP)
+    return next(fits, None)
+
+
+def _guess_unit(sheet: Sheet, clock: Clock, step: float) -> float:
+    """From the stated rate, from the size of a date, or else from a likely rate."""
+    if sheet.fps:
+        rate = rate_of(np.sort(clock.values[np.isfinite(clock.values)][:1000])) or 1 / step
+        agreeing = (unit for unit in UNIT_NAMES if 0.5 < sheet.fps * unit / rate < 2)
+        return next(agreeing, 1 / (step * sheet.fps))
+    if (unit := _unit_of_date(clock.values, step)) and are_alike(1, max(1.0, step * unit)):
+        return unit
+    if SERIAL_DAYS[0] < np.nanmax(clock.values) < SERIAL_DAYS[1] and step < DAY_STEP:
+        unit, name = DAY, "days"
+    else:
+        likely = (u for u in UNIT_NAMES if step * u < (SLOWEST_SECONDS if u == 1 else 1))
+        unit = unit or next(likely, 1e-9)
+        name = UNIT_NAMES[unit]
+    note = f"Column {clock.name!r} states no unit; {name} are a guess. If it is wrong, give --fps."
+    sheet.notes.append(note) if unit == 1 and step < 1 else sheet.warn(note)
+    return unit

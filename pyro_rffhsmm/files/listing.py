@@ -6,6 +6,7 @@ from collections.abc import Sequence
 from pathlib import Path
 
 from pyro_rffhsmm.files.formats import READERS
+from pyro_rffhsmm.files.formats.parquet import LEROBOT_INFO
 from pyro_rffhsmm.util.archive import FilePath
 from pyro_rffhsmm.util.notes import abridge
 
@@ -21,6 +22,9 @@ def list_files(paths: FilePath | Sequence[FilePath]) -> tuple[list[Path], list[s
             raise FileNotFoundError(f"{path} does not exist. Check the path.")
         if not path.is_dir():
             files.append(path)
+            continue
+        if (path / LEROBOT_INFO).is_file() and (episodes := sorted(path.glob("data/*/*.parquet"))):
+            files += episodes
             continue
         # Hidden files, and the locks that office programs leave, are not worth a note.
         entries = sorted((e for e in path.iterdir() if e.name[0] not in ".~"), key=_natural_order)

@@ -1,27 +1,39 @@
 """From paths to :class:`Recordings`."""
 
 from collections import Counter
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from pathlib import Path
+from typing import Any
 
+import numpy as np
 import pandas as pd
+import torch
 
-from pyro_rffhsmm.files.clocks import frame_rate
 from pyro_rffhsmm.files.formats import read_tables
+from pyro_rffhsmm.files.formats.poses import DATASET, dataset_tables
 from pyro_rffhsmm.files.listing import list_files
-from pyro_rffhsmm.files.roles import Assigner, FileRecording
-from pyro_rffhsmm.files.table import ReadOptions
-from pyro_rffhsmm.signals.channels import match_columns, name_key
+from pyro_rffhsmm.files.roles import FileRecording, recordings_of
+from pyro_rffhsmm.files.sections import NoRecording, choose_tables
+from pyro_rffhsmm.files.table import WARNING, ReadOptions, Table
+from pyro_rffhsmm.signals.channels import match_columns, matches
+from pyro_rffhsmm.signals.mending import Mends, examine, sample_of, wishes_of
+from pyro_rffhsmm.signals.rates import are_alike
 from pyro_rffhsmm.signals.recordings import Recordings
+from pyro_rffhsmm.signals.steps.step import Signal
 from pyro_rffhsmm.util.archive import FilePath
 from pyro_rffhsmm.util.checks import check_fps
 from pyro_rffhsmm.util.notes import abridge, warn_of
 
+Names = str | int | Sequence[str | int]
+Source = tuple[Path, str, list[Table]]  # with its title
+
 
 def read(
-    paths: FilePath | Sequence[FilePath],
+    paths: FilePath | Sequence[FilePath] | Any,
     *,
-    ignore: str | int | Sequence[str | int] = (),
+    columns: Names = (),
+    ignore: Names = (),
+    section: str | None = None,
     truth: str | None = None,
     known: str | None = None,
     subject: str | None = None,
@@ -31,27 +43,34 @@ def read(
     encoding: str | None = None,
     decimal: str | None = None,
     min_confidence: float = 0.6,
+    mend: Mends = True,
 ) -> Recordings:
-    """Read tables, .npy and .npz files, or folders of them. Print the result to see what was read.
+    """Read files, folders of them, or an xarray of poses. Print the result to see what was read.
 
-    Columns are named as in the header, whatever the case; without a header, by number from 0.
+    docs/files.md lists the formats. Columns are named as in the header, whatever the case; without
+    a header, by number from 0.
 
-    :param ignore: columns to leave out.
+    :param columns: the channels to keep, by name or by a pattern such as ``"hand_*"``.
+    :param ignore: columns to leave out, likewise.
+    :param section: of a file with several tables, the sheet, section or variable to read.
     :param truth: a column of labels, kept as ``.truth`` for scoring and never fitted.
     :param known: a column of labels for some frames, kept as ``.known`` to pass as ``labels``.
     :param subject: a column that names each recording's performer, kept as ``.subjects``.
     :param time: the column of times, if its name does not show it.
     :param recording: in one long table, the column that names each row's recording.
-    :param fps: frames a second, in place of a time column.
+    :param fps: frames a second, in place of what the files say.
     :param encoding: for text that is neither UTF-8, UTF-16 nor cp1252.
     :param decimal: ``"."`` or ``","``, where the numbers leave it open.
-    :param min_confidence: DeepLabCut points of lower likelihood are missing.
+    :param min_confidence: a tracker's points of lower confidence are missing.
+    :param mend: as for :func:`segment`. Here only ``"lost"`` is used: sentinels become missing.
     """
     check_fps(fps)
     if decimal not in (None, ".", ","):
         raise ValueError(f'decimal must be "." or ",", not {decimal!r}.')
     options = ReadOptions(
+        columns=(columns,) if isinstance(columns, str | int) else tuple(columns),
         ignore=(ignore,) if isinstance(ignore, str | int) else tuple(ignore),
+        section=section,
         truth=truth,
         known=known,
         subject=subject,
@@ -61,20 +80,21 @@ def read(
         decimal=decimal,
         min_confidence=min_confidence,
     )
-    files, notes = list_files(paths)
-    names, found, file_notes = _read_files(files, options)
-    notes += file_notes
+    notes: list[str] = []
+    names, found = _read_sources(_sources(paths, options, notes), options, notes)
     signals = _same_channels(names, [own.signals for own in found])
-
-    times = [own.times for own in found if own.times is not None]
-    timed = fps is None and len(times) == len(found)
-    if timed:
-        fps = frame_rate(names, times, notes)
-    warn_of(note.replace("Warning: ", "") for note in notes if "Warning: " in note)
+    if "lost" in (wishes := wishes_of(mend)):
+        signals = _without_sentinels(signals, wishes["lost"], notes)
+    times = None
+    if fps is None:
+        fps, times = _timing(names, found, notes)
+    else:
+        notes = [note for note in notes if not note.endswith("give --fps.")]
+    warn_of(note.replace(WARNING, "") for note in notes if WARNING in note)
     return Recordings(
         signals,
         names,
-        times=times if timed and fps else None,
+        times=times,
         fps=fps,
         truth=[own.truth for own in found if own.truth is not None] or None,
         notes=notes,
@@ -83,32 +103,56 @@ def read(
     )
 
 
-def _read_files(
-    files: list[Path], options: ReadOptions
-) -> tuple[list[str], list[FileRecording], list[str]]:
-    """Every recording's name and content, and the notes on the files."""
-    names, found, columns = [], [], set()
-    noted: dict[str, list[str]] = {}  # the files that each note is about
-    uses = Counter(path.name for path in files)
+def _sources(paths: Any, options: ReadOptions, notes: list[str]) -> Iterator[Source]:
+    if hasattr(paths, "data_vars"):
+        yield DATASET, str(DATASET), dataset_tables(paths)
+        return
+    files, passed_over = list_files(paths)
+    notes += passed_over
+    uses, refused = Counter(path.name for path in files), []
     for path in files:
-        title = path.name if uses[path.name] == 1 else str(path)
-        for table in read_tables(path, options):
-            columns |= {name_key(column.name) for column in table.columns}
-            for recording in Assigner(path, table, options).recordings():
-                names.append(":".join(filter(None, [title, table.name, recording.name])))
+        try:
+            tables = choose_tables(path, read_tables(path, options), options)
+        except NoRecording as error:
+            refused.append(error)
+            notes.append(f"Did not read {path.name}, which holds no recording.")
+        else:
+            yield path, path.name if uses[path.name] == 1 else str(path), tables
+    if len(refused) == len(files):
+        raise refused[0]
+
+
+def _read_sources(
+    sources: Iterator[Source], options: ReadOptions, notes: list[str]
+) -> tuple[list[str], list[FileRecording]]:
+    """Every recording's name and content."""
+    names, found, columns, titles = [], [], set(), set()
+    noted: dict[str, dict[str, None]] = {}  # the files that each note is about
+    for path, title, tables in sources:
+        titles.add(title)
+        for table in tables:
+            columns |= {column.name for column in table.columns}
+            for recording in recordings_of(path, table, options):
+                is_one = len(tables) == 1 and path.suffix != ".npz"
+                names.append(
+                    ":".join(filter(None, [title, "" if is_one else table.name, recording.name]))
+                )
                 found.append(recording)
+                columns |= set(map(str, recording.signals.columns))
             for note in table.notes:
-                noted.setdefault(note, []).append(title)
-    if absent := [name for name in options.ignore if name_key(name) not in columns]:
-        raise ValueError(
-            f"No file has a column {absent[0]!r} to ignore. "
-            f"There are: {abridge(sorted(columns), 20)}."
-        )
-    notes = [
-        note if len(set(titles)) == len(files) else f"{abridge(titles, 3)}: {note}"
-        for note, titles in noted.items()
-    ]
-    return names, found, notes
+                noted.setdefault(note, {})[title] = None
+    for pattern in options.ignore:
+        if not any(
+            matches(name, str(pattern).partition("[")[0] + "[*") or matches(name, pattern)
+            for name in columns
+        ):
+            raise ValueError(
+                f"No file has a column {pattern!r} to ignore. "
+                f"There are: {abridge(sorted(columns), 20)}."
+            )
+    for note, own in noted.items():
+        notes.append(note if own.keys() == titles else f"{abridge(list(own), 3)}: {note}")
+    return names, found
 
 
 def _same_channels(names: list[str], tables: list[pd.DataFrame]) -> list[pd.DataFrame]:
@@ -126,3 +170,40 @@ def _same_channels(names: list[str], tables: list[pd.DataFrame]) -> list[pd.Data
                 "Give every recording the same columns."
             )
     return matched
+
+
+def _without_sentinels(
+    tables: list[pd.DataFrame], wish: Any, notes: list[str]
+) -> list[pd.DataFrame]:
+    names, sample = list(map(str, tables[0].columns)), sample_of(tables)
+    (step,), doubts = examine("lost", sample, names, wish)
+    notes += [WARNING + doubt for doubt in doubts]
+    if not (note := step.note(sample.data, step.apply(sample).data, names)):
+        return tables
+    notes.append(note)
+    mended = (step.apply(Signal.single(torch.tensor(table.to_numpy()))).data for table in tables)
+    return [pd.DataFrame(own.numpy(), columns=tables[0].columns, copy=False) for own in mended]
+
+
+def _timing(
+    names: list[str], found: list[FileRecording], notes: list[str]
+) -> tuple[float | None, list[np.ndarray] | None]:
+    """The rate if all share it; and the times, if they have clocks or their rates differ."""
+    timed = [own for own in found if own.fps or len(own.signals) > 1]
+    rates = [own.fps for own in timed if own.fps]
+    if not rates or len(rates) < len(timed):
+        if rates:
+            lacking = [name for name, own in zip(names, found, strict=True) if not own.fps]
+            notes.append(f"No frame rate is used, as {abridge(lacking, 3)} has none; give --fps.")
+        return None, None
+    clocks = [own.times for own in found if own.times is not None]
+    if are_alike(*rates):
+        frames = np.array([len(own.signals) for own in timed])
+        fps = rates[0] if len(set(rates)) == 1 else float(frames.sum() / (frames / rates).sum())
+        return fps, clocks if len(clocks) == len(found) else None
+    shown = abridge(list(dict.fromkeys(f"{rate:.4g}" for rate in sorted(rates))))
+    notes.append(f"The frame rates differ: {shown} fps. segment resamples them to one.")
+    return None, [
+        np.arange(len(own.signals)) / (own.fps or rates[0]) if own.times is None else own.times
+        for own in found
+    ]

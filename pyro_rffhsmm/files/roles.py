@@ -1,217 +1,193 @@
-"""Give each column of a table its role: signal, time, truth, recording name, or none."""
+"""From a table to its recordings: give each column its role, and each row its frame."""
 
-import re
 import unicodedata
+from collections.abc import Iterator
 from pathlib import Path
 from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 
-from pyro_rffhsmm.files.clocks import parse_times
-from pyro_rffhsmm.files.formats.text.cells import resembles_number, tidy
-from pyro_rffhsmm.files.table import RECORDING_NAMES, Column, ReadOptions, Table
-from pyro_rffhsmm.signals.channels import counts_evenly, name_key, named_like_clock
-from pyro_rffhsmm.util.notes import abridge
+from pyro_rffhsmm.files.clocks import Counter, take_clocks
+from pyro_rffhsmm.files.confidence import mask_unsure_points
+from pyro_rffhsmm.files.formats.text.cells import resembles_number
+from pyro_rffhsmm.files.framing import frame_rows, parts_within, placed, times_of_frames
+from pyro_rffhsmm.files.long_tables import Grouping, split_long_table
+from pyro_rffhsmm.files.sheet import Sheet
+from pyro_rffhsmm.files.table import Column, ReadOptions, Table
+from pyro_rffhsmm.files.tidying import tidy_table
+from pyro_rffhsmm.files.vocabulary import (
+    LABELS,
+    counts_frames,
+    may_count,
+    may_identify,
+    may_tell_time,
+)
+from pyro_rffhsmm.signals.channels import name_key, select_channels
+from pyro_rffhsmm.signals.rates import are_alike, rate_of
+from pyro_rffhsmm.util.notes import plural
 
-_LABEL_NAMES = {"label", "labels", "class", "truth", "id", "subject", "session"}
-LONGEST_CHANCE_RISE = 20  # rows; a signal that rises for longer without a dip may be a clock
 WORDS_CHECKED = 50  # of a column's text cells, to tell words from numbers with units
+MOST_FILLED = 2**23  # missing values that lost frames may add to a table, or as many as it has
+UNEVEN, RARELY = 0.5, 0.02  # of a step, and of the steps: rounding and jitter stay below that
+VIDEO_INDEX = "frame_idx"  # SLEAP's, which counts the video's frames from zero
 
 
 class FileRecording(NamedTuple):
     """One recording of a file."""
 
-    name: str | None  # within its file
+    name: str  # within its table
     signals: pd.DataFrame
     subject: str | None
+    fps: float | None
     times: np.ndarray | None
     truth: np.ndarray | None
     known: np.ndarray | None
 
 
-class Assigner:
-    """Takes columns out of a table role by role; what is left is the signals."""
-
-    def __init__(self, path: Path, table: Table, options: ReadOptions) -> None:
-        self.path, self.table, self.options = path, table, options
-        self.left, self.notes = list(table.columns), table.notes
-        self.size = len(table.columns[0].values)
-
-    def recordings(self) -> list[FileRecording]:
-        options = self.options
-        truth = self._take(options.truth)
-        one_for_both = truth is not None and name_key(options.known) == name_key(options.truth)
-        known = truth if one_for_both else self._take(options.known)
-        clock, owner = self._take(options.time), self._take(options.recording)
-        same = owner is not None and name_key(options.subject) == name_key(options.recording)
-        performer = owner if same else self._take(options.subject)
-        ignored = {name_key(name) for name in options.ignore}
-        self.left = [column for column in self.left if name_key(column.name) not in ignored]
-        if owner is None:
-            owner = next((c for c in self.left if name_key(c.name) in RECORDING_NAMES), None)
-            self._drop(owner, "names the recordings")
-        groups = self._groups(owner)
-        times = self._times(clock, list(groups.values()))
-        signals = self._signals()
-        by_row = times, self._labels(truth), self._labels(known)
-        return [
+def recordings_of(path: Path, table: Table, options: ReadOptions) -> list[FileRecording]:
+    """What is decided goes into the table's notes."""
+    sheet = Sheet(path, tidy_table(path, table), options)
+    _drop_blank_rows(sheet)
+    grouping = split_long_table(sheet)
+    times, counter = take_clocks(sheet, list(grouping.rows.values()))
+    signals = _take_signals(sheet)
+    labels = [_labels(sheet, sheet.given.get(role)) for role in ("truth", "known")]
+    recordings, filled = [], 0
+    for name, rows, frames, own_times in _framed(sheet, grouping, times, counter):
+        filled += frames[-1] + 1 - len(frames)
+        index = slice(None) if len(rows) == sheet.size and (np.diff(rows) == 1).all() else rows
+        values = {key: placed(own[index], frames) for key, own in signals.items()}
+        frame = pd.DataFrame(values, copy=False)
+        own_times = None if own_times is None else times_of_frames(own_times, frames)
+        recordings.append(
             FileRecording(
                 name,
-                signals.iloc[rows].reset_index(drop=True),
-                None if performer is None else self._subject(performer, rows),
-                *(None if values is None else values[rows] for values in by_row),
+                frame if sheet.named else frame.set_axis(range(len(signals)), axis=1),
+                _subject(sheet, rows),
+                _rate(sheet, own_times),
+                own_times,
+                *(None if own is None else placed(own[index], frames) for own in labels),
             )
-            for name, rows in groups.items()
-        ]
+        )
+    if filled:
+        sheet.notes.append(f"Put in {plural(filled, 'missing frame')} where rows were skipped.")
+    return recordings
 
-    def _error(self, row: int, problem: str) -> ValueError:
-        lines = self.table.lines
-        place = f"row {row}" if lines is None else f"line {lines[row]}"
-        return ValueError(f"{self.path}, {place}: {problem}")
 
-    def _take(self, name: str | None) -> Column | None:
-        if name is None:
-            return None
-        found = [column for column in self.left if name_key(column.name) == name_key(name)]
-        if len(found) != 1:
-            names = abridge([column.name for column in self.table.columns], 20)
-            raise ValueError(f"{self.path} needs exactly one column {name!r}. It has: {names}.")
-        self.left = [column for column in self.left if column is not found[0]]
-        return found[0]
+def _drop_blank_rows(sheet: Sheet) -> None:
+    """If a clock or a counter says which frames were lost. Without one, they are those frames."""
+    columns = [*sheet.left, *sheet.given.values()]
+    blank = np.ones(sheet.size, dtype=bool)
+    for column in columns:
+        blank &= column.is_blank
+        if not blank.any():
+            return
+    timed = "time" in sheet.given or "recording" in sheet.given
+    tests = may_tell_time, counts_frames, may_count, may_identify
+    telling = [column for column in columns if any(test(column.name) for test in tests)]
+    if (timed or any(not column.is_blank[~blank].any() for column in telling)) and not blank.all():
+        sheet.keep_rows(np.flatnonzero(~blank))
+    elif sheet.lines is not None:
+        sheet.notes.append(f"Kept {plural(int(blank.sum()), 'empty row')} as missing frames.")
 
-    def _drop(self, column: Column | None, reason: str) -> None:
-        if column is not None:
-            self.left = [other for other in self.left if other is not column]
-            self.notes.append(f"Column {column.name!r} {reason}, and is not fitted.")
 
-    def _labels(self, column: Column | None) -> np.ndarray | None:
-        if column is None:
-            return None
-        cells = [unicodedata.normalize("NFKC", column.word(row)) for row in range(self.size)]
-        spellings: dict[str, str] = {}
-        for cell in dict.fromkeys(cells):
-            first = spellings.setdefault(cell.casefold().rstrip("."), cell)
-            if first != cell:
-                self.notes.append(f"Warning: {first!r} and {cell!r} count as different labels.")
-        return np.array([None if c.lower() in ("", "nan") else c for c in cells], dtype=object)
-
-    def _subject(self, column: Column, rows: np.ndarray) -> str:
-        """The one name in a recording's rows. It need not be repeated in each."""
-        names = pd.Series([column.word(row) for row in rows], index=rows)
-        names = names[~names.isin(["", "nan"])].drop_duplicates()
-        if names.empty:
-            raise self._error(rows[0], f"column {column.name!r} names no subject. Fill it in.")
-        if len(names) > 1:
-            raise self._error(
-                names.index[1],
-                f"the subject changes from {names.iloc[0]!r} to {names.iloc[1]!r}. Give each their "
-                "own recording, as with --recording.",
+def _framed(
+    sheet: Sheet, grouping: Grouping, times: np.ndarray | None, counter: Counter | None
+) -> Iterator[tuple[str, np.ndarray, np.ndarray, np.ndarray | None]]:
+    """Each recording's name and rows, and the rows' frames and times."""
+    if counter is not None and times is not None and not counts_frames(counter.name):
+        counter = None
+    most = max(MOST_FILLED / len(sheet.left), sheet.size) / len(grouping.rows)
+    for name, rows in grouping.rows.items():
+        count = None if counter is None else counter.values[rows]
+        frames, own = frame_rows(len(rows), None if times is None else times[rows], count)
+        late = 0.0
+        if counter is not None and (grouping.simultaneous or counter.name == VIDEO_INDEX):
+            zero = 0 if counter.name == VIDEO_INDEX else np.nanmin(counter.values)
+            late = np.nan_to_num(counter.values[rows[0]] - zero).clip(0).round()
+        parts = parts_within(frames, most)
+        if len(parts) > 1 or late > most:
+            sheet.warn("A gap is too long to fill in, so the frames after it are counted anew.")
+        for number, part in enumerate(parts):
+            start = frames[part.start] - (late if number == 0 and late <= most else 0)
+            title = f"{name} part {number + 1}".strip() if len(parts) > 1 else name
+            yield (
+                title,
+                rows[part],
+                (frames[part] - start).astype(int),
+                None if own is None else own[part],
             )
-        return names.iloc[0]
-
-    def _groups(self, owner: Column | None) -> dict[str | None, np.ndarray]:
-        """The rows of each recording, by its name."""
-        if owner is None:
-            return {None: np.arange(self.size)}
-        names = pd.Series([owner.word(row) for row in range(self.size)])
-        if (row := _first(names.isin(["", "nan"]))) is not None:
-            raise self._error(row, f"no recording is named in column {owner.name!r}. Fill it in.")
-        return {name: group.index.to_numpy() for name, group in names.groupby(names, sort=False)}
-
-    def _times(self, clock: Column | None, groups: list[np.ndarray]) -> np.ndarray | None:
-        """Take out every column that tells the time or counts rows; return the time in seconds."""
-        times = None if clock is None else self._seconds(clock, groups)
-        for column in list(self.left):
-            key, values = name_key(column.name), column.values
-            steps = np.concatenate([np.diff(values[rows]) for rows in groups])
-            rising = len(steps) > 0 and bool((steps > 0).all())
-            # A short name such as "t", or none, may be a signal's: then the column must also rise.
-            is_clock = named_like_clock(key) and (len(key) > 2 or rising)
-            is_index = key == "" and rising
-            timed = re.match(r"time|date|elapsed|sec|ms\b", key) or (key[:1] == "t" and rising)
-            may_give_time = times is None and timed and named_like_clock(key)
-            if may_give_time and parse_times(column) is not None:
-                times = self._seconds(column, groups)
-                self._drop(column, "gives the time")
-            elif is_clock or is_index:
-                self._drop(column, "is a time or a frame number")
-                if rising and len(set(steps)) > 1 and not timed:
-                    self.notes.append(f"Warning: {column.name!r} skips; frames are taken as even.")
-            elif all(counts_evenly(values[rows]) for rows in groups) and len(self.left) > 1:
-                self._drop(column, "rises evenly like a frame number")
-            elif rising and len(steps) > LONGEST_CHANCE_RISE:
-                self.notes.append(
-                    f"Warning: column {column.name!r} rises in every row, and is fitted. "
-                    "If it is a clock, name it with --time or --ignore."
-                )
-        return times
-
-    def _seconds(self, column: Column, groups: list[np.ndarray]) -> np.ndarray:
-        times = parse_times(column)
-        if times is None:
-            raise self._error(
-                int(column.is_text.argmax()),
-                f"column {column.name!r} is not in seconds, hh:mm:ss or ISO dates. "
-                "Leave out --time and give --fps.",
-            )
-        for rows in groups:
-            bad = np.isnan(times[rows]) | (np.diff(times[rows], prepend=-np.inf) < 0)
-            if bad.any():
-                raise self._error(
-                    rows[bad][0],
-                    f"the time in column {column.name!r} is missing or goes back. Sort the rows, "
-                    "name the column that tells recordings apart with --recording, or --ignore it.",
-                )
-        return times
-
-    def _signals(self) -> pd.DataFrame:
-        for column in list(self.left):
-            if _holds_words(column):
-                self._drop(column, "holds text")
-            elif name_key(column.name) in _LABEL_NAMES:
-                self._drop(column, "is named like a label")
-        for column in self.left:
-            if (row := _first(column.is_text | np.isinf(column.values))) is not None:
-                raise self._error(
-                    row,
-                    f"{column.word(row)!r} in column {column.name!r} is not a finite "
-                    "number. Mend it, write NaN if it is missing, or --ignore the column.",
-                )
-        keys = [name_key(column.name) for column in self.left]
-        if repeated := [key for key in keys if keys.count(key) > 1]:
-            raise ValueError(f"{self.path} has two columns named {repeated[0]!r}. Rename one.")
-        if not self.left:
-            raise ValueError(f"{self.path} has no column of numbers to fit. {' '.join(self.notes)}")
-        signals = self._mask_unsure({column.name: column.values for column in self.left})
-        table = pd.DataFrame(signals)
-        return table if self.table.named else table.set_axis(range(len(signals)), axis=1)
-
-    def _mask_unsure(self, signals: dict[str, np.ndarray]) -> dict[str, np.ndarray]:
-        """Pose trackers give each point a likelihood: use it, and do not fit it."""
-        unsure = []
-        for name in [name for name in signals if name.endswith("_likelihood")]:
-            stem = name.removesuffix("likelihood")
-            point = [stem + axis for axis in "xyz" if stem + axis in signals]
-            if point:
-                low = ~(signals.pop(name) >= self.options.min_confidence)
-                signals.update({key: np.where(low, np.nan, signals[key]) for key in point})
-                unsure.append(int(low.sum()))
-        if unsure:
-            self.notes.append(
-                f"{sum(unsure):,} points with likelihood below {self.options.min_confidence} "
-                "are missing."
-            )
-        return signals
 
 
-def _first(flags: np.ndarray | pd.Series) -> int | None:
-    return int(np.argmax(flags)) if flags.any() else None
+def _rate(sheet: Sheet, times: np.ndarray | None) -> float | None:
+    """The clock's; as the file states it, if that agrees or there is no clock."""
+    if times is None or not (rate := rate_of(times)):
+        return sheet.fps
+    off = np.abs(np.diff(times) * rate - 1)
+    if (off > UNEVEN).mean() > RARELY or off.max() > 2:
+        sheet.warn("The clock shows unevenly sampled frames; they are taken as evenly spaced.")
+    if sheet.fps and not are_alike(rate, sheet.fps):
+        sheet.warn(f"The file states {sheet.fps:g} fps, but its clock, which was taken, does not.")
+        return rate
+    return sheet.fps or rate
+
+
+def _take_signals(sheet: Sheet) -> dict[str, np.ndarray]:
+    for column in [column for column in sheet.left if not sheet.is_wanted(column)]:
+        if _holds_words(column):
+            sheet.drop(column, "text")
+        elif name_key(column.name) in LABELS or (may_identify(column.name) and column.is_whole):
+            sheet.drop(column, "labels or identifiers")
+    mask_unsure_points(sheet)
+    sheet.note_what_was_dropped()
+    if not sheet.left:
+        raise ValueError(f"{sheet.path} has no column of signals to fit. {' '.join(sheet.notes)}")
+    if sheet.options.columns:
+        names = [column.name for column in sheet.left]
+        chosen = select_channels(names, sheet.options.columns, f"--columns in {sheet.path}")
+        sheet.left = [sheet.left[number] for number in chosen]
+    for column in sheet.left:
+        sheet.require_numbers(column)
+    if all(column.is_blank.all() for column in sheet.left):
+        raise ValueError(
+            f"{sheet.path} has no signal: every value is missing. {' '.join(sheet.notes)}"
+        )
+    return {column.name: column.values for column in sheet.left}
 
 
 def _holds_words(column: Column) -> bool:
     """Numbers with a unit or a slip of the pen are not words: they need mending."""
-    if not column.mostly_text:
+    if column.words is None or not column.mostly_text:
         return False
-    rows = np.flatnonzero(column.is_text)[:WORDS_CHECKED]
-    return not all(resembles_number(tidy(column.words[row])) for row in rows)
+    return not all(map(resembles_number, column.words[column.is_text][:WORDS_CHECKED]))
+
+
+def _labels(sheet: Sheet, column: Column | None) -> np.ndarray | None:
+    if column is None:
+        return None
+    codes, cells = pd.factorize(column.texts())
+    cells = [unicodedata.normalize("NFKC", cell) for cell in cells]
+    spellings: dict[str, str] = {}
+    for cell in dict.fromkeys(cells):
+        first = spellings.setdefault(cell.casefold().rstrip("."), cell)
+        if first != cell:
+            sheet.warn(f"{first!r} and {cell!r} count as different labels.")
+    return np.array([None if c.lower() in ("", "nan") else c for c in cells], dtype=object)[codes]
+
+
+def _subject(sheet: Sheet, rows: np.ndarray) -> str | None:
+    """The one name in a recording's rows. It need not be repeated in each."""
+    if (column := sheet.given.get("subject")) is None:
+        return None
+    names = pd.Series(column.select(rows).texts(), index=rows)
+    names = names[~names.isin(["", "nan"])].drop_duplicates()
+    if names.empty:
+        raise sheet.error(rows[0], f"column {column.name!r} names no subject. Fill it in.")
+    if len(names) > 1:
+        raise sheet.error(
+            names.index[1],
+            f"the subject changes from {names.iloc[0]!r} to {names.iloc[1]!r}. Give each their "
+            "own recording, as with --recording.",
+        )
+    return names.iloc[0]

@@ -5,21 +5,24 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 
+from pyro_rffhsmm.results.segmentation import labels_of_table
 from pyro_rffhsmm.util.archive import replacing
 
 
-def frame_labels(segments: pd.DataFrame) -> pd.DataFrame:
+def frame_labels(segments: pd.DataFrame, lengths: list[int]) -> pd.DataFrame:
     """A row for each frame: sequence, frame, class, and whether it is its segment's last."""
-    owner = np.repeat(np.arange(len(segments)), segments["stop"] - segments["start"])
-    frames = segments.iloc[owner][["sequence", "stop", "class"]].reset_index(drop=True)
-    frames.insert(1, "frame", frames.groupby("sequence").cumcount())
-    stop = frames.pop("stop")
-    return frames.assign(last=(frames["frame"] == stop - 1).astype(int))
+    frames = pd.DataFrame({"sequence": np.repeat(np.arange(len(lengths)), lengths)})
+    frames["frame"] = frames.groupby("sequence").cumcount()
+    frames["class"] = np.concatenate(labels_of_table(segments, lengths))
+    last = np.cumsum([0, *lengths])[segments["sequence"]] + segments["stop"] - 1
+    return frames.assign(last=frames.index.isin(last).astype(int))
 
 
-def write_tables(folder: Path, segments: pd.DataFrame, names: list[str], segm: bool) -> None:
+def write_tables(
+    folder: Path, segments: pd.DataFrame, names: list[str], lengths: list[int], segm: bool
+) -> None:
     """labels.csv and segments.csv; with ``segm`` also the authors' segmNNN.txt."""
-    frames = frame_labels(segments)
+    frames = frame_labels(segments, lengths)
     with replacing(folder / "labels.csv") as path:
         frames[["sequence", "frame", "class"]].to_csv(path, index=False)
     table = segments.assign(recording=np.array(names)[segments["sequence"]])

@@ -55,8 +55,9 @@ def adapt(
     """
     check_count("num_sweeps", num_sweeps, 2)
     check_count("seed", seed, 0)
-    fitted = result.fitted.given(model_kwargs)
-    batch, values = fitted.preparation.check(sequences), pick(fitted.latent, fitted.best_chain, -1)
+    batch = result.fitted.preparation.check(sequences)
+    fitted = result.fitted.given(model_kwargs, batch)
+    values = pick(fitted.latent, fitted.best_chain, -1)
     sites = [sites] if isinstance(sites, str) else list(sites)
     sampled = [name for name in values if name not in result.record.params]
     if not sites or not set(sites) <= set(sampled):
@@ -81,6 +82,7 @@ def adapt(
     adapted.fitted.preparation, adapted.fitted.informed = fitted.preparation, informed
     adapted.fitted.merging, adapted.class_names = fitted.merging, list(result.class_names)
     adapted.segmentation.segments = fitted.merging.segments(adapted.segmentation.segments)
+    adapted.segmentation.pieces = fitted.preparation.pieces(batch)
     adapted.background = result.background
     warn_of(adapted.notes)
     return adapted

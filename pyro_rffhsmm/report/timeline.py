@@ -13,6 +13,7 @@ from matplotlib.patches import Patch
 from pyro_rffhsmm.ops.posterior import Marginals
 from pyro_rffhsmm.report.style import class_color, new_axes, shorten, text_style
 from pyro_rffhsmm.results import Result
+from pyro_rffhsmm.results.segmentation import labels_of_table
 from pyro_rffhsmm.signals.batch import Batch, Sequences
 from pyro_rffhsmm.signals.labels import Labelling
 from pyro_rffhsmm.sweep.tracing.program import ModelKwargs
@@ -22,6 +23,7 @@ COLUMNS = 2000  # about a screen's width; longer signals are drawn as their rang
 PROBABILITY_LEVELS = 24  # rows of the band of probabilities
 MOST_BOUNDARIES = 300  # more lines than this would hide the band
 MOST_CHANNEL_NAMES = 50  # more would overlap
+NO_CLASS = (1.0, 1.0, 1.0)
 DATE = 1e8  # seconds; a clock that shows more is a date, and the axis then starts at zero
 
 
@@ -57,14 +59,14 @@ def plot_segmentation(
         if sequences is None
         else result.predict_segments(batch, model_kwargs=model_kwargs)
     )
-    labels = np.repeat(table["class"].to_numpy(), table["stop"] - table["start"])
+    labels = np.concatenate(labels_of_table(table, batch.lengths))
     value = batch.values[sequence][begin:stop].cpu().double().numpy()
     size, count = value.shape
     first = sum(batch.lengths[:sequence]) + begin  # among the frames of all recordings
 
     # Each band is an image (rows, columns, RGB).
     columns = np.linspace(0, size - 1, min(size, 2 * COLUMNS)).round().astype(int)
-    palette = np.array([class_color(label) for label in range(len(result.class_names) + 1)])
+    palette = np.array([*map(class_color, range(len(result.class_names))), NO_CLASS])
     bands = {"class": palette[labels[first + columns]][None]}
     if probabilities is not None:
         cumulative = probabilities[sequence].classes.cpu().numpy()[begin + columns].cumsum(1)
@@ -75,7 +77,7 @@ def plot_segmentation(
         bands["truth"] = colors[first + columns][None]
 
     ax = ax or new_axes(12, 1.6 + min(7, 0.25 * count))
-    fps = batch.fps or result.segmentation.fps
+    fps = batch.rates[sequence] or result.segmentation.fps
     unit = 1 / fps if fps else 1  # of the axis, for a frame
     zero = batch.times[sequence][0] if batch.times and batch.times[sequence][0] < DATE else 0
     zero += begin * unit
@@ -99,7 +101,9 @@ def plot_segmentation(
     ax.set(xlim=(zero, zero + size * unit), ylim=(tops[-1] - height, count))
     ax.set_xlabel("seconds" if fps else "frame")
     ax.set_title(shorten(batch.names[sequence], 80), loc="left", **text_style(10))
-    _draw_legend(ax, np.unique(labels[first : first + size]), result.class_names, 8 + count // 2)
+    _draw_legend(
+        ax, np.setdiff1d(labels[first : first + size], -1), result.class_names, 8 + count // 2
+    )
     return ax
 
 
@@ -109,7 +113,7 @@ def _draw_legend(ax: Axes, shown: np.ndarray, class_names: list[str], num_rows: 
         labels=[f" {shorten(class_names[label])}" for label in shown],  # a leading _ would hide it
         loc="upper left",
         bbox_to_anchor=(1, 1),
-        ncols=math.ceil(len(shown) / num_rows),
+        ncols=max(1, math.ceil(len(shown) / num_rows)),
         frameon=False,
         handlelength=1,
         columnspacing=0.8,
@@ -143,6 +147,6 @@ def _truth_colors(labels: np.ndarray, truth: Any, num_classes: int) -> np.ndarra
             f"truth has {len(codes)} labels for {len(labels)} frames. Give one a frame."
         )
     table = np.zeros((max(num_classes, codes.max() + 1),) * 2)
-    np.add.at(table, (codes, labels), codes >= 0)
+    np.add.at(table, (codes, labels), (codes >= 0) & (labels >= 0))
     colors = [class_color(label) for label in match_classes(table)]
-    return np.array([*colors, (1.0, 1.0, 1.0)])[codes]
+    return np.array([*colors, NO_CLASS])[codes]

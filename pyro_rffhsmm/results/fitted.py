@@ -56,12 +56,27 @@ class Fitted:
         assert isinstance(self.model, PerformedMotions)
         return self.levels.remove(signal, self.model, self.run)
 
-    def given(self, model_kwargs: ModelKwargs | None) -> "Fitted":
+    def given(self, model_kwargs: ModelKwargs | None, batch: Batch | None = None) -> "Fitted":
         """This fit, for new recordings with these further arguments."""
-        return replace(self, kwargs=for_new_recordings(self.kwargs, model_kwargs))
+        kwargs = dict(for_new_recordings(self.kwargs, model_kwargs))
+        subjects = kwargs.get("subjects") if self.preparation.longest_gap else None
+        if batch is not None and subjects is not None and len(subjects) == len(batch.values):
+            kwargs["subjects"] = torch.as_tensor(subjects)[self.preparation.pieces(batch).sequence]
+        return replace(self, kwargs=kwargs)
 
     def notes_on(self, batch: Batch | None) -> list[str]:
         """For new recordings, or with None a live one."""
+        notes = self._notes_on_position(batch)
+        if batch is None:
+            return notes
+        preparation = self.preparation
+        return (
+            notes
+            + preparation.notes_of_rates(batch)
+            + [*preparation.notes_of_mends(batch).values()]
+        )
+
+    def _notes_on_position(self, batch: Batch | None) -> list[str]:
         if self.by_position is None:
             return []
         if batch is None:
@@ -143,7 +158,8 @@ class Fitted:
         run = self.run(self.prepare(batch))
         require_informed(run.hsmm, self.informed)
         (segments,), _ = posterior.decode(_bind_observed(run, known), best=True)
-        return Segmentation.of(batch, self.merging.segments(segments), known)
+        segmentation = Segmentation.of(batch, self.merging.segments(segments), known)
+        return replace(segmentation, pieces=self.preparation.pieces(batch))
 
     @torch.no_grad()
     def log_likelihoods(self, batch: Batch, num_draws: int) -> Tensor:
@@ -154,7 +170,9 @@ class Fitted:
         runs = self.draws(signal, num_draws=num_draws)
         terms = torch.cat([posterior.log_likelihood(_bind_observed(run)) for _, run in runs])
         by_frame = observation_jacobian(partial(self._observed, signal.lengths), signal.data)
-        return terms + signal.totals(by_frame) + self.preparation.log_jacobian(batch)
+        terms = terms + signal.totals(by_frame) + self.preparation.log_jacobian(batch)
+        owner = signal.lengths.new_tensor(self.preparation.pieces(batch).sequence)
+        return terms.new_zeros((len(terms), len(batch.values))).index_add(1, owner, terms)
 
     def require_own_units(self, signal: Signal, action: str) -> None:
         """Refuse a model whose frames are not the data's. Only the signal's shape is used."""

@@ -2,6 +2,8 @@
 
 from typing import Any
 
+from pyro_rffhsmm.signals.pieces import Pieces
+
 Content = dict[str, Any]
 
 
@@ -16,6 +18,7 @@ def _from_format_1(content: Content) -> Content:
     }
     new = {"record": record, "model_kwargs": {}, "informed": {}, "by_position": None}
     new |= {"background": None, "levels": None, "merged_into": None}
+    new["pieces"] = Pieces.whole(content["lengths"])._asdict()
     return content | new | {"preparation": _as_steps(content["preparation"])}
 
 

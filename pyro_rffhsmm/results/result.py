@@ -11,6 +11,7 @@ import torch
 from torch import Tensor
 
 from pyro_rffhsmm.ops.posterior import Marginals
+from pyro_rffhsmm.ops.segments import equal_parts, first_frames
 from pyro_rffhsmm.results.diagnostics import SamplingRecord, diagnose
 from pyro_rffhsmm.results.fitted import NUM_DRAWS, Fitted
 from pyro_rffhsmm.results.held_out import held_out_notes, held_out_table
@@ -74,7 +75,7 @@ class Result:
 
     @cached_property
     def labels(self) -> list[Tensor]:
-        """For each recording, each frame's class in the best chain; int64."""
+        """For each recording, each frame's class in the best chain; int64, and -1 in a long gap."""
         return self.segmentation.labels(self.fitted.preparation)
 
     @cached_property
@@ -100,7 +101,9 @@ class Result:
     ) -> pd.DataFrame:
         """The segmentation of :meth:`predict`, as a table like :attr:`segments`."""
         fitted, batch = self._for_new(sequences, model_kwargs)
-        return self._table(fitted.decode(batch._replace(fps=batch.fps or self.segmentation.fps)))
+        if not any(batch.rates):
+            batch = batch._replace(fps=self.segmentation.fps or fitted.preparation.fps)
+        return self._table(fitted.decode(batch))
 
     def probabilities(
         self, sequences: Sequences | None = None, *, model_kwargs: ModelKwargs | None = None
@@ -115,9 +118,15 @@ class Result:
         else:
             (fitted, batch), known = self._for_new(sequences, model_kwargs), None
         found, preparation = fitted.marginals(batch, known), fitted.preparation
-        classes, boundaries = (preparation.expand(part, batch.lengths) for part in found)
-        for part in boundaries:  # a block's boundary is at its first frame
-            part *= torch.arange(len(part), device=part.device) % preparation.block == 0
+        pieces, lengths = preparation.pieces(batch), batch.lengths
+        classes = pieces.spread(preparation.expand(found.classes, pieces.size), lengths, 0.0)
+        # A block's boundary is at its first frame.
+        blocks = torch.tensor(preparation.blocks(pieces.size), device=found.classes.device)
+        piece, block, _ = equal_parts(blocks, blocks)
+        frame = pieces.recorded(piece, block * preparation.block)
+        frame += first_frames(blocks.new_tensor(lengths))[blocks.new_tensor(pieces.sequence)[piece]]
+        total = found.boundaries.new_zeros(sum(lengths) + 1).index_add_(0, frame, found.boundaries)
+        boundaries = total[:-1].clamp_(max=1).split(lengths)
         return [Marginals(*pair) for pair in zip(classes, boundaries, strict=True)]
 
     def held_out(
@@ -169,6 +178,8 @@ class Result:
         self, sequences: Sequences | None = None, *, model_kwargs: ModelKwargs | None = None
     ) -> list[Tensor]:
         """Recordings as :attr:`model` sees them, to fit a variant of it with ``BlockedGibbs``.
+
+        One with long gaps comes as several.
 
         :param model_kwargs: accepted as by the other methods; they change nothing here.
         """
@@ -223,7 +234,8 @@ class Result:
     def _for_new(
         self, sequences: Sequences | Batch, model_kwargs: ModelKwargs | None
     ) -> tuple[Fitted, Batch]:
-        fitted, batch = self.fitted.given(model_kwargs), self.fitted.preparation.check(sequences)
+        batch = self.fitted.preparation.check(sequences)
+        fitted = self.fitted.given(model_kwargs, batch)
         warn_of(fitted.notes_on(batch))
         return fitted, batch
 

@@ -9,47 +9,73 @@ from torch import Tensor
 
 from pyro_rffhsmm.ops.segments import Segments
 from pyro_rffhsmm.signals.batch import Batch
+from pyro_rffhsmm.signals.pieces import Pieces
 from pyro_rffhsmm.signals.preparation import Preparation
+from pyro_rffhsmm.signals.rates import LONGEST_STEP, rate_of
 
 
 @dataclass(eq=False)
 class Segmentation:
     """Segments, and all that is known of the recordings that they divide."""
 
-    segments: Segments  # in the model's frames
+    segments: Segments  # in the model's frames; their sequences are the pieces
     known: Tensor | None  # the labels that were given, for each of the model's frames
     lengths: list[int]
     names: list[str]
     times: list[np.ndarray] | None
     fps: float | None
+    pieces: Pieces
     batch: Batch | None = None  # the recordings themselves, which a file does not hold
 
     @classmethod
     def of(cls, batch: Batch, segments: Segments, known: Tensor | None = None) -> "Segmentation":
-        return cls(segments, known, batch.lengths, batch.names, batch.times, batch.fps, batch)
+        pieces = Pieces.whole(batch.lengths)
+        return cls(
+            segments, known, batch.lengths, batch.names, batch.times, batch.fps, pieces, batch
+        )
 
     def labels(self, preparation: Preparation) -> list[Tensor]:
-        """For each recording, each frame's class."""
+        """For each recording, each frame's class; -1 in a long gap."""
         per_block = self.segments.labels(self._blocks(preparation))
-        return preparation.expand(per_block, self.lengths)
+        return self.pieces.spread(preparation.expand(per_block, self.pieces.size), self.lengths, -1)
 
     def table(self, preparation: Preparation, class_names: list[str] | None) -> pd.DataFrame:
         """A row for each segment."""
-        sequence, label = self.segments.sequence.cpu().numpy(), self.segments.label.cpu().numpy()
-        edges = self.segments.visible(self._blocks(preparation))
-        start, stop = (edge.cpu().numpy() * preparation.block for edge in edges)
-        stop = np.minimum(stop, np.array(self.lengths)[sequence])
+        piece, edges = self.segments.sequence, self.segments.visible(self._blocks(preparation))
+        first, last = (self.pieces.recorded(piece, edge * preparation.block) for edge in edges)
+        fields = torch.stack(
+            [piece.new_tensor(self.pieces.sequence)[piece], first, last, self.segments.label]
+        )
+        # At a low rate, a short segment may lie between two frames.
+        sequence, start, stop, label = fields[:, last > first].cpu().numpy()
         table = pd.DataFrame({"sequence": sequence, "start": start, "stop": stop, "class": label})
         if class_names is not None:
             table["name"] = np.array(class_names)[label]
-        if self.fps and self.times is not None:
-            # Each recording's clock gets one more tick, for the end of its last frame.
-            clock = np.concatenate([np.append(own, own[-1] + 1 / self.fps) for own in self.times])
-            first = np.cumsum([0, *(length + 1 for length in self.lengths)])[sequence]
-            table["start_time"], table["stop_time"] = clock[first + start], clock[first + stop]
+        if self.times is not None:
+            clock, offset = np.concatenate(self.times), np.cumsum([0, *self.lengths])[sequence]
+            step = (
+                1 / np.array([self.fps or rate_of(own) or np.inf for own in self.times])[sequence]
+            )
+            # A segment ends at the next frame, unless the recording ends or pauses first.
+            ending, following = clock[offset + stop - 1], np.append(clock, np.inf)[offset + stop]
+            goes_on = (stop < np.array(self.lengths)[sequence]) & (
+                following - ending < LONGEST_STEP * step
+            )
+            table["start_time"] = clock[offset + start]
+            table["stop_time"] = np.where(goes_on, following, ending + step)
         elif self.fps:
             table["start_time"], table["stop_time"] = start / self.fps, stop / self.fps
         return table
 
     def _blocks(self, preparation: Preparation) -> Tensor:
-        return torch.tensor(preparation.blocks(self.lengths), device=self.segments.label.device)
+        return torch.tensor(preparation.blocks(self.pieces.size), device=self.segments.label.device)
+
+
+def labels_of_table(segments: pd.DataFrame, lengths: list[int]) -> list[np.ndarray]:
+    """For each recording, each frame's class in a table of segments; -1 where it has none."""
+    size = (segments["stop"] - segments["start"]).to_numpy()
+    first = np.cumsum([0, *lengths])[segments["sequence"]] + segments["start"].to_numpy()
+    labels = np.full(sum(lengths), -1)
+    frames = np.repeat(first - size.cumsum() + size, size) + np.arange(size.sum())
+    labels[frames] = np.repeat(segments["class"].to_numpy(), size)
+    return np.split(labels, np.cumsum(lengths)[:-1])

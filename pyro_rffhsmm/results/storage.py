@@ -1,5 +1,6 @@
 """The model file; docs/files.md describes it."""
 
+import dataclasses
 from collections.abc import Mapping
 from typing import Any
 
@@ -18,6 +19,7 @@ from pyro_rffhsmm.results.levels import Levels
 from pyro_rffhsmm.results.merging import Merging
 from pyro_rffhsmm.results.migrations import FORMAT_VERSION, migrate
 from pyro_rffhsmm.results.segmentation import Segmentation
+from pyro_rffhsmm.signals.pieces import Pieces
 from pyro_rffhsmm.signals.preparation import Preparation
 from pyro_rffhsmm.signals.steps import STEPS
 from pyro_rffhsmm.sweep.tracing.program import Model
@@ -53,6 +55,7 @@ def write_result(path: FilePath, fields: Mapping[str, Any]) -> None:
         "names": segmentation.names,
         "times": None if times is None else [torch.tensor(part) for part in times],
         "fps": segmentation.fps,
+        "pieces": segmentation.pieces._asdict(),
         "model": describe_model(fitted.model),
         "preparation": _describe_preparation(fitted.preparation),
         "latent": list(fitted.latent),
@@ -95,6 +98,7 @@ def read_result(path: FilePath, model: Model | None) -> dict[str, Any]:
             names=content["names"],
             times=None if times is None else [part.numpy() for part in times],
             fps=content["fps"],
+            pieces=Pieces(**content["pieces"]),
         )
         plain = {name: content[name] for name in _AS_THEY_ARE}
         record = SamplingRecord(**content["record"])
@@ -107,17 +111,16 @@ def read_result(path: FilePath, model: Model | None) -> dict[str, Any]:
 
 def _describe_preparation(preparation: Preparation) -> dict[str, Any]:
     keys = {kind: key for key, kind in STEPS.items()}
-    return {
-        "num_channels": preparation.num_channels,
-        "channels": preparation.channels,
-        "dtype": preparation.dtype,
-        "steps": [{"step": keys[type(step)], "fields": vars(step)} for step in preparation.steps],
+    steps = [{"step": keys[type(step)], "fields": vars(step)} for step in preparation.steps]
+    plain = {
+        field.name: getattr(preparation, field.name) for field in dataclasses.fields(preparation)
     }
+    return plain | {"steps": steps}
 
 
 def _rebuild_preparation(saved: dict[str, Any]) -> Preparation:
     steps = tuple(STEPS[step["step"]](**step["fields"]) for step in saved["steps"])
-    return Preparation(saved["num_channels"], saved["channels"], saved["dtype"], steps)
+    return dataclasses.replace(Preparation(**saved), steps=steps)
 
 
 def _require_same_model(path: FilePath, fitted: Fitted, lengths: list[int], probe: Tensor) -> None:

@@ -47,16 +47,17 @@ class Stream:
         self._preparation, self._live = fitted.preparation, LivePreparation(fitted.preparation)
         self._source, block = LiveFrames(fitted, lengths, model_kwargs), fitted.preparation.block
         hsmm = self._source.hsmm
-        self.lag = DEFAULT_LAG * hsmm.max_duration * block if lag is None else lag
-        check_count("lag", self.lag, 2 * block)
+        delay = fitted.preparation.delay
+        self.lag = DEFAULT_LAG * hsmm.max_duration * block + delay if lag is None else lag
+        check_count("lag", self.lag, 2 * block + delay)
         self._latest = hsmm.log_tables().initial[0, 0].exp()  # the class probabilities
         self._merging = fitted.merging
         self._num_frames = 0  # that were pushed
         self._closed = False
 
         # These count the model's frames. Every period, what ended a margin ago is settled.
-        self._period = max(1, self.lag // block // SETTLINGS_PER_LAG)
-        self._margin = self.lag // block - self._period + 1
+        self._period = max(1, (self.lag - delay) // block // SETTLINGS_PER_LAG)
+        self._margin = (self.lag - delay) // block - self._period + 1
         self._num_settled = self._num_filtered = 0
         self._pending: list[Frames] = []  # the frames since the last settled boundary
         self._last_class: int | None = None
@@ -74,7 +75,8 @@ class Stream:
     def push(self, frames: Recording | float, *, model_kwargs: ModelKwargs | None = None) -> Pushed:
         """Take one frame ``(channels,)`` or several ``(frames, channels)``.
 
-        Where blocks are averaged, a frame gets the probabilities of the last complete block.
+        Where blocks are averaged, a frame gets the probabilities of the last complete block. Where
+        spikes are removed, they are three frames older.
 
         :param model_kwargs: the model's arguments that have a row for each of these frames.
         """
@@ -86,9 +88,9 @@ class Stream:
         value = self._preparation.check([table]).joined().data
         rows, segments = self._advance(self._live.advance(value), model_kwargs or {})
         rows.insert(0, self._latest)
-        block = self._preparation.block
-        waiting = self._num_frames % block
-        index = torch.arange(waiting + 1, waiting + len(value) + 1, device=value.device) // block
+        pushed = self._num_frames + torch.arange(len(value) + 1, device=value.device)
+        complete = (pushed - self._preparation.delay).clamp(min=0) // self._preparation.block
+        index = complete[1:] - complete[0]
         self._latest, self._num_frames = rows[-1], self._num_frames + len(value)
         return Pushed(self._merging.sums(torch.stack(rows))[index].to(dtype), segments)
 

@@ -52,9 +52,9 @@ def class_template(result: Result, label: int, sequences: Sequences | None = Non
     hsmm = run.hsmm
     duration = int(segments.duration.median() if hsmm.stretch else segments.duration.max())
 
-    members, lead_ins = [], []
+    members, lead_ins, pieces = [], [], fitted.preparation.mended(batch).values
     for sequence, start, length, _ in torch.stack(segments, 1).tolist():
-        recording, first = batch.values[sequence], max(start, 0) * block
+        recording, first = pieces[sequence], max(start, 0) * block
         value = recording[first : (start + length) * block].cpu().numpy()
         time = np.arange(len(value)) + 0.5 + first - start * block
         members.append((time * duration / length if hsmm.stretch else time, value))

@@ -11,6 +11,7 @@ import torch
 from torch import Tensor
 
 from pyro_rffhsmm.signals.channels import counts_evenly, match_columns, named_like_clock
+from pyro_rffhsmm.signals.rates import rate_of
 from pyro_rffhsmm.signals.recordings import Recordings
 from pyro_rffhsmm.signals.steps.step import Signal
 
@@ -26,7 +27,7 @@ class Batch(NamedTuple):
     channels: list[str] | None
     names: list[str]
     times: list[np.ndarray] | None
-    fps: float | None
+    fps: float | None  # None if it is unknown, or if their times show different rates
 
     @property
     def lengths(self) -> list[int]:
@@ -35,6 +36,13 @@ class Batch(NamedTuple):
     @property
     def num_channels(self) -> int:
         return self.values[0].size(1)
+
+    @property
+    def rates(self) -> list[float | None]:
+        """Each recording's frames a second."""
+        if self.fps or self.times is None:
+            return [self.fps] * len(self.values)
+        return [rate_of(own) for own in self.times]
 
     def head(self, count: int) -> "Batch":
         times = None if self.times is None else self.times[:count]
@@ -92,6 +100,8 @@ def _as_list(sequences: Any) -> list[Any]:
     """The recordings one by one."""
     if isinstance(sequences, str | bytes | os.PathLike):
         raise TypeError("Expected arrays, not a file name. Use pyro_rffhsmm.read(path) first.")
+    if hasattr(sequences, "data_vars"):
+        raise TypeError("Expected arrays, not an xarray. Use pyro_rffhsmm.read(dataset) first.")
     if isinstance(sequences, Recordings | list | tuple):
         is_one_channel = len(sequences) and isinstance(sequences[0], int | float | np.number)
         items = [np.asarray(sequences)] if is_one_channel else list(sequences)

@@ -1,5 +1,6 @@
 """Columns by name: matching them between tables, and telling clocks from signals."""
 
+import fnmatch
 import re
 from collections.abc import Sequence
 
@@ -23,6 +24,30 @@ def name_key(name: object) -> str:
     return " ".join(str(name).split()).casefold()
 
 
+def words_of(name: str) -> list[str]:
+    """In lower case; a capital or a digit also starts one."""
+    return [word.casefold() for word in re.findall(r"[A-Z]?[^\W\d_A-Z]+|[A-Z]+(?![a-z])|\d+", name)]
+
+
+def matches(name: str, pattern: str | int) -> bool:
+    """By name, or by a pattern with * and ?. A name also stands for its elements, ``name[0]``."""
+    key, wanted = name_key(name), name_key(pattern)
+    if wanted in (key, key.partition("[")[0]):
+        return True
+    return fnmatch.fnmatchcase(key, wanted.replace("[", "[[]"))
+
+
+def select_channels(names: list[str], patterns: str | Sequence[str | int], use: str) -> list[int]:
+    """Those that match, in their own order. :param use: what to call the patterns in an error."""
+    chosen: set[int] = set()
+    for pattern in [patterns] if isinstance(patterns, str) else patterns:
+        found = [number for number, name in enumerate(names) if matches(name, pattern)]
+        if not found:
+            raise ValueError(f"No channel matches {pattern!r}, for {use}: {abridge(names, 20)}.")
+        chosen.update([names.index(str(pattern))] if pattern in names else found)
+    return sorted(chosen)
+
+
 def named_like_clock(name: object) -> bool:
     return _CLOCK.fullmatch(name_key(name)) is not None
 
@@ -44,6 +69,8 @@ def match_columns(table: pd.DataFrame, channels: Sequence[str], subject: str) ->
     if names == list(channels):
         return table
     keys, wanted = [name_key(name) for name in names], [name_key(name) for name in channels]
+    if sorted(names) == sorted(channels):  # some may differ only in their case
+        keys, wanted = names, list(channels)
     if sorted(keys) == sorted(wanted) and len(set(keys)) == len(keys):
         return table.iloc[:, [keys.index(key) for key in wanted]].set_axis(list(channels), axis=1)
     faults = []

@@ -9,18 +9,26 @@ import torch
 from torch import Tensor
 
 from pyro_rffhsmm.signals.batch import Batch, Sequences, as_batch
+from pyro_rffhsmm.signals.pieces import Pieces, resampling
+from pyro_rffhsmm.signals.rates import are_alike
+from pyro_rffhsmm.signals.steps.mend import Mend
 from pyro_rffhsmm.signals.steps.step import Signal, Step
 from pyro_rffhsmm.util.notes import abridge
 
 
 @dataclass(frozen=True, eq=False)
 class Preparation:
-    """The channels that a model was fitted to, and the steps that they go through, in order."""
+    """The channels that a model was fitted to, and the steps that they go through, in order.
+
+    The steps, and the model, take each of the recordings' ``pieces`` for a recording.
+    """
 
     num_channels: int
     channels: list[str] | None
     dtype: torch.dtype  # of the model's frames
     steps: tuple[Step, ...] = ()
+    fps: float | None = None  # recordings at another rate are brought to this one
+    longest_gap: int | None = None  # frames; a longer stretch with nothing seen is left out
 
     @classmethod
     def of(cls, batch: Batch, dtype: torch.dtype | None = None) -> "Preparation":
@@ -42,6 +50,51 @@ class Preparation:
             )
         return batch
 
+    @property
+    def names(self) -> list[str]:
+        """Of the recorded channels; their numbers if they have none."""
+        return self.channels or [str(number) for number in range(self.num_channels)]
+
+    def pieces(self, batch: Batch) -> Pieces:
+        if self.fps is None and self.longest_gap is None:
+            return Pieces.whole(batch.lengths)
+        return Pieces.of(batch, self.fps, self.longest_gap)
+
+    @property
+    def mends(self) -> list[Mend]:
+        """They are the first steps."""
+        return [step for step in self.steps if isinstance(step, Mend)]
+
+    def mended(self, batch: Batch) -> Batch:
+        """The pieces, in the recorded channels and units as ``restore`` gives them."""
+        mending, pieces = replace(self, steps=tuple(self.mends)), self.pieces(batch).cut(batch)
+        values = mending.restore(mending.through_steps(batch).data[None])[0]
+        return pieces._replace(values=list(values.split(pieces.lengths)))
+
+    def notes_of_mends(self, batch: Batch) -> dict[int, str]:
+        """By their number, what those that have not been announced do to these recordings."""
+        if all(step.announced for step in self.mends):
+            return {}
+        signal, names, notes = batch.joined(), self.names, {}
+        for number, step in enumerate(self.mends):
+            before, signal = signal.data, step.apply(signal)
+            if not step.announced and (note := step.note(before, signal.data, names)):
+                notes[number] = note
+            names = step.renamed(names)
+        return notes
+
+    def notes_of_rates(self, batch: Batch) -> list[str]:
+        notes: dict[str, list[str]] = {}
+        for name, rate in zip(batch.names, batch.rates, strict=True):
+            if rate and self.fps and not are_alike(rate, self.fps):
+                note = (
+                    f"resampled from {rate:.4g} to {self.fps:.4g} fps; labels are at its own rate"
+                )
+                if resampling(rate, self.fps) == 1:
+                    note = f"taken to be at {self.fps:.4g} fps, as {rate:.4g} is too far from that"
+                notes.setdefault(note, []).append(name)
+        return [f"Recording {abridge(names, 3)}: {note}." for note, names in notes.items()]
+
     def __call__(self, batch: Batch) -> Signal:
         """The model's ``data`` and ``lengths``."""
         data, lengths = self.through_steps(batch)
@@ -49,7 +102,7 @@ class Preparation:
 
     def through_steps(self, batch: Batch) -> Signal:
         """The last step's output, not yet rounded to ``dtype``: what a next step is fitted to."""
-        signal = batch.joined()
+        signal = self.pieces(batch).cut(batch).joined()
         for step in self.steps:
             signal = step.apply(signal)
         return signal
@@ -57,7 +110,7 @@ class Preparation:
     def restore(self, data: Tensor, lead_in: Batch | None = None) -> Tensor:
         """Model frames (S, T, D') in the data's units and channels, a frame for each block.
 
-        :param lead_in: for each of the S sequences, real frames that end with its first block.
+        :param lead_in: for each of the S sequences, mended frames that end with its first block.
         """
         inputs = [None if lead_in is None else lead_in.joined()]
         for step in self.steps:
@@ -67,8 +120,8 @@ class Preparation:
         return data
 
     def log_jacobian(self, batch: Batch) -> Tensor:
-        """For each recording, from a log density of the model's frames to one in its own units."""
-        signal = batch.joined()
+        """For each piece, from a log density of the model's frames to one in its own units."""
+        signal = self.pieces(batch).cut(batch).joined()
         total = signal.data.new_zeros(len(signal.lengths), dtype=torch.float64)
         for step in self.steps:
             total += signal.totals(step.log_jacobian(signal))
@@ -85,12 +138,17 @@ class Preparation:
         """How many recorded frames make one of the model's."""
         return math.prod(step.block for step in self.steps)
 
+    @cached_property
+    def delay(self) -> int:
+        """How many recorded frames a live recording's are held back."""
+        return sum(step.delay for step in self.steps)
+
     def blocks(self, lengths: Sequence[int]) -> list[int]:
-        """The lengths of recordings as the model sees them."""
+        """The lengths of pieces as the model sees them."""
         return [math.ceil(length / self.block) for length in lengths]
 
     def expand(self, per_block: Tensor, lengths: Sequence[int]) -> list[Tensor]:
-        """Something with a row for each block, as a row for each frame of each recording."""
+        """Something with a row for each block, as a row for each frame of each piece."""
         parts = per_block.split(self.blocks(lengths))
         if self.block == 1:
             return list(parts)

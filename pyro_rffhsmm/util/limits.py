@@ -25,3 +25,12 @@ def require_bytes(needs: dict[str, float]) -> None:
             f"This run needs about {total / 1e9:,.1f} GB and the machine has "
             f"{available / 1e9:,.1f} GB. Lower {max(needs, key=needs.__getitem__)}."
         )
+
+
+def require_room(path: Path, num_values: float) -> None:
+    """For the numbers that a file claims to hold, and one copy of them."""
+    if 2 * 8 * num_values > available_bytes():
+        raise ValueError(
+            f"{path} claims to hold {num_values:,.0f} values, more than fit in memory. If it is "
+            "not damaged, export a part of it."
+        )

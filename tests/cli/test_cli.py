@@ -136,3 +136,24 @@ def test_help_does_not_import_torch():
     command = [sys.executable, "-X", "importtime", "-m", "pyro_rffhsmm", "fit", "--help"]
     done = subprocess.run(command, capture_output=True, text=True, check=True)
     assert "--classes" in done.stdout and "argparse" in done.stderr and "torch" not in done.stderr
+
+
+def test_inspect_says_what_would_be_done_and_writes_nothing(formats, tmp_path, capsys, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    path = formats / "faults/arena_pose.csv"
+    assert run("inspect", path, "--truth", "action", "--fps", "25") == 0
+    shown = capsys.readouterr().out
+    assert all(text in shown for text in ("361", "25", "turning rate", "--no-mend body", "tail_y"))
+    assert run("inspect", path, "--columns", "nose_*,tail_x", "--no-mend", "all") == 0
+    shown = capsys.readouterr().out
+    assert "3 channels: nose_x, nose_y, tail_x" in shown and "Centred" not in shown
+    assert run("inspect", path, "--mend", "legs") == 1 and not list(tmp_path.iterdir())
+
+
+def test_labels_keep_the_frames_numbers_across_gaps(tmp_path):
+    table = DATA[0].assign(frame=DATA[0].index + 1000 * (DATA[0].index > 120)).drop(range(50, 55))
+    table.to_csv(tmp_path / "take.csv", index=False)
+    assert run("fit", tmp_path / "take.csv", *QUICK, "--fps", "10", "--out", tmp_path / "out") == 0
+    labels = pd.read_csv(tmp_path / "out/labels.csv")
+    assert labels["frame"].tolist() == list(range(len(DATA[0]) + 1000))
+    assert labels.index[labels["class"] < 0].tolist() == list(range(121, 1121))

@@ -27,22 +27,16 @@ SAME = {
     "units row": CLEAN.replace("action\n", "action\n[deg],[deg],[-]\n"),
     "dashes for units": CLEAN.replace("action\n", "action\n-,-,-\n"),
     "stray byte": CLEAN.encode() + "# é é é ".encode() + b"\xeb\n",
-    "blank rows": CLEAN.replace("walk\n", "walk\n\n,,\n"),
+    "blank lines": CLEAN.replace("walk\n", "walk\n\n") + ",,\n,,\n",
+    "remarks below": CLEAN + "\nExported by hand\n",
+    "repeated header": CLEAN.replace("\n-1.0", "\n\nhip,knée,action\n-1.0"),
+    "plain units": CLEAN.replace("action\n", "action\ndeg,m/s,\n"),
     "comments": "# made today\n" + CLEAN.replace("\n0.5", "\n# paused\n0.5"),
     "savetxt header": "# " + CLEAN.replace(",", " "),
     "trailing delimiter": CLEAN.replace("\n", ",\n"),
     "saved index": ",hip,knée,action\n0,1.5,-2.25,walk\n1,0.5,1234.5,walk\n2,-1.0,3.0,run\n",
     "order and case": "Action,KNÉE, Hip\nwalk,-2.25,1.5\nwalk,1234.5,0.5\nrun,3.0,-1.0\n",
 }
-
-
-@pytest.fixture
-def write(tmp_path):
-    def write(content, name="data.csv"):
-        (tmp_path / name).write_bytes(content.encode() if isinstance(content, str) else content)
-        return tmp_path / name
-
-    return write
 
 
 @pytest.mark.filterwarnings("ignore:.*is not UTF-8")
@@ -66,7 +60,10 @@ def test_files_as_people_save_them(form, write):
         ("a;b\n1,234;2,500\n4,100;1,000\n", "line 2: the comma.*--decimal"),
         ("a,b\n1.5,2 m\n2.5,3 m\n", "line 2: '2 m'"),
         ("time,a\n0.0,1\n0.1,5\n0.0,2\n", "line 4: the time.*--recording"),
-        ("a,A\n1.5,2\n3,1\n", "two columns named 'a'"),
+        ("time,a\n0.0,1\n0.1,5\nTotal,6\n", "line 4: 'Total'"),
+        ("time,a\n10:00:00,1\n10:00:01,5\nTotal,6\n", "line 4: 'Total'"),
+        ("frame,time,id\n0,0.0,4\n1,0.1,4\n", "no column of signals"),
+        ('a\n"[1, 2]"\n"[1, 2, 3]"\n', "line 3: .* not a list of 2 numbers"),
         ("a,b\n", "no rows of numbers"),
         ("", "no rows of numbers"),
         (b"PK\3\4", "Export it as CSV"),
@@ -88,6 +85,11 @@ def test_labels_that_differ_only_in_form(write):
     with pytest.warns(UserWarning, match="'walk' and 'Walk.' count as different"):
         found = read(write("x,action\n1.5,walk\n0.5,\uff57alk\n2.5,Walk.\n"), truth="action")
     assert found.truth[0].tolist() == ["walk", "walk", "Walk."]
+
+
+def test_tabs_beside_spaces(write):
+    found = read(write("x\taction\n1.5\twalk\n2.5\tsit down\n0.5\twalk\n"), truth="action")
+    assert found.truth[0].tolist() == ["walk", "sit down", "walk"]
 
 
 def test_missing_cells(write):

@@ -7,18 +7,25 @@ import torch
 from pyro_rffhsmm.signals.batch import as_batch
 from pyro_rffhsmm.signals.preparation import LivePreparation, Preparation
 from pyro_rffhsmm.signals.steps import STEPS
+from pyro_rffhsmm.signals.steps.angles import OnCircle, Unwrap
 from pyro_rffhsmm.signals.steps.blocks import AverageBlocks
 from pyro_rffhsmm.signals.steps.innovations import Innovations
+from pyro_rffhsmm.signals.steps.lost import MarkLost
+from pyro_rffhsmm.signals.steps.mend import extremes
 from pyro_rffhsmm.signals.steps.movement import AverageWithMovement
+from pyro_rffhsmm.signals.steps.posture import CentreOnBody
+from pyro_rffhsmm.signals.steps.quaternions import AlignQuaternions
 from pyro_rffhsmm.signals.steps.scaling import Standardise
+from pyro_rffhsmm.signals.steps.spikes import RemoveSpikes
 from pyro_rffhsmm.signals.steps.step import Signal
 from pyro_rffhsmm.util.shards import Shards
 
-ALONE = Shards(False)
+ALONE, FIRST, TURN = Shards(False), torch.arange(4), torch.tensor([2000.0])
 COMBINED = [
     ["average blocks", "standardise", "innovations"],
     ["standardise", "average with movement"],
     ["standardise", "with patterns"],
+    ["remove spikes", "on circle", "standardise", "average with movement"],
 ]
 
 
@@ -35,6 +42,18 @@ def fit(names, batch):
             torch.randn(2 * signal.data.shape[1:]).double() / 4, 1 + signal.data.std(0).nan_to_num()
         ),
         "average with movement": lambda signal: AverageWithMovement.fit(signal, 2, ALONE),
+        "mark lost": lambda signal: MarkLost(
+            *extremes(signal.data), FIRST[None, :3], torch.zeros(1)
+        ),
+        "align quaternions": lambda signal: AlignQuaternions(FIRST[None], torch.ones(1, 4)),
+        "unwrap": lambda signal: Unwrap(FIRST[:1], TURN, TURN * 0),
+        "on circle": lambda signal: OnCircle(FIRST[:1], TURN, -TURN / 2),
+        "remove spikes": lambda signal: RemoveSpikes(
+            signal.data.new_full((4,), 200), FIRST // 2 * 2
+        ),
+        "centre on body": lambda signal: CentreOnBody(
+            FIRST.view(2, 2), torch.tensor([[1.0, 0], [-1, 0]])
+        ),
         "with patterns": lambda signal: AverageWithMovement.fit(signal, 2, ALONE, 2),
     }
     preparation = Preparation.of(batch)
@@ -51,6 +70,7 @@ def names(request):
 def test_live_equals_whole(names):
     parts = recordings()
     parts[0][[0, 1, 2, 9], 1] = parts[0][20:27] = torch.nan
+    parts[0][[8, 39, 40], 0] += 5000  # spikes
     preparation = fit(names, as_batch(parts))
     live = LivePreparation(preparation)
     pieces = [live.advance(piece) for piece in parts[0].tensor_split([1, 2, 2, 9, 22, 40])]
@@ -64,15 +84,18 @@ def test_restoring_gives_the_block_means_back(names):
     preparation = fit(names, as_batch(parts))
     block = preparation.block
     prepared = preparation(as_batch(parts)).split()[1][4:]
-    restored = preparation.restore(prepared[None], as_batch(parts[1][: 5 * block]))
-    torch.testing.assert_close(restored[0], parts[1].view(-1, block, 4).mean(1)[4:])
+    mended = preparation.mended(as_batch(parts)).values[1]
+    if names not in (["align quaternions"], ["centre on body"]):  # those cannot be undone
+        torch.testing.assert_close(mended, parts[1])
+    restored = preparation.restore(prepared[None], as_batch(mended[: 5 * block]))
+    if "on circle" not in names or block == 1:  # a mean on the circle is another
+        torch.testing.assert_close(restored[0], mended.view(-1, block, 4).mean(1)[4:])
 
 
 def test_the_jacobian_is_that_of_the_map():
-    """Of every step that keeps the frame rate, for frames after the first."""
+    """Of steps that keep the frame rate and the channels, for frames after the first."""
     parts = [part[:, :3] for part in recordings()]
-    steps = [name for name in STEPS if fit([name], as_batch(parts)).block == 1]
-    preparation = fit(steps, as_batch(parts))
+    preparation = fit(["unwrap", "standardise", "innovations"], as_batch(parts))
     first, rest = parts[1][:1], parts[1][1:6]
 
     def prepare(frames):

@@ -5,28 +5,35 @@ from pathlib import Path
 
 from pyro_rffhsmm.files.table import ReadOptions, Table
 
+from .acclaim import read_amc, read_asf
 from .arrays import read_arrays
+from .bvh import read_bvh
+from .c3d_files import read_c3d
+from .hdf5 import read_hdf5
+from .matlab import read_mat
+from .opensim import read_mot, read_trc
+from .parquet import read_parquet
 from .text import read_text
+from .workbooks import read_workbook
 
 Reader = Callable[[Path, ReadOptions], list[Table]]
 
 READERS: dict[str, Reader] = {
-    ".csv": read_text,
-    ".tsv": read_text,
-    ".txt": read_text,
-    ".dat": read_text,
-    ".npy": read_arrays,
-    ".npz": read_arrays,
+    **dict.fromkeys((".csv", ".tsv", ".txt", ".dat"), read_text),
+    **dict.fromkeys((".npy", ".npz"), read_arrays),
+    **dict.fromkeys((".xlsx", ".xlsm"), read_workbook),
+    **dict.fromkeys((".h5", ".hdf5"), read_hdf5),
+    **dict.fromkeys((".mot", ".sto"), read_mot),
+    ".trc": read_trc,
+    ".c3d": read_c3d,
+    ".bvh": read_bvh,
+    ".amc": read_amc,
+    ".asf": read_asf,
+    ".parquet": read_parquet,
+    ".mat": read_mat,
 }
 
 
 def read_tables(path: Path, options: ReadOptions) -> list[Table]:
     """By the file's suffix; with an unknown one, as text."""
-    tables = READERS.get(path.suffix.lower(), read_text)(path, options)
-    for table in tables:
-        sizes = {len(column.values) for column in table.columns}
-        if len(sizes) != 1 or 0 in sizes:
-            raise ValueError(
-                f"{path} holds no table, or columns of unequal lengths. Give a row for each frame."
-            )
-    return tables
+    return READERS.get(path.suffix.lower(), read_text)(path, options)

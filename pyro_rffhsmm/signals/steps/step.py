@@ -65,6 +65,11 @@ class Step(ABC):
         return 1
 
     @property
+    def delay(self) -> int:
+        """How many frames it looks ahead, and so holds back in ``advance``. Its block is one."""
+        return 0
+
+    @property
     def num_derived(self) -> int:
         """How many channels it adds at the end, which are computed from the others."""
         return 0

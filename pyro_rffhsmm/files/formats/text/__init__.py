@@ -1,5 +1,5 @@
-"""Tables as text: find the encoding, the delimiter, the header and the decimal mark."""
+"""Tables as text. ``layout`` works out the head of the file, and ``body`` reads the rest."""
 
-from .body import read_text
+from .layout import read_text
 
 __all__ = ["read_text"]

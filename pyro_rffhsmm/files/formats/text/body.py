@@ -1,100 +1,208 @@
-"""Read a text table's rows into columns."""
+"""Read a text table's rows into columns: with pandas' parser, and cell by cell where that fails."""
 
-import itertools
-from collections.abc import Iterator
-from pathlib import Path
+import io
+from dataclasses import dataclass, field
+from typing import NamedTuple
 
 import numpy as np
+import pandas as pd
 
-from pyro_rffhsmm.files.formats.text.cells import decimal_mark, is_number, parse_column
-from pyro_rffhsmm.files.formats.text.decoding import read_lines
-from pyro_rffhsmm.files.formats.text.header import Header, find_header
+from pyro_rffhsmm.files.formats.text.cells import parse_column
+from pyro_rffhsmm.files.formats.text.decoding import Text, count_of
 from pyro_rffhsmm.files.formats.text.rows import (
-    SAMPLE,
     Row,
-    find_delimiter,
     is_blank,
     is_comment,
+    is_title,
     ragged_error,
     split_rows,
 )
-from pyro_rffhsmm.files.table import Column, ReadOptions, Table
+from pyro_rffhsmm.files.table import Column, ReadOptions
+from pyro_rffhsmm.files.vocabulary import REPEATED_HEADER
 from pyro_rffhsmm.util.notes import abridge, plural
 
-CHUNK_ROWS = 50_000  # are held as text at a time
+SMALL = 2**18  # characters, which are soon read cell by cell
+# Before pandas 3.1, the default parser may miss the last digit.
+_EXACT = {"float_precision": "round_trip"} if pd.__version__ < "3.1" else {}
 
 
-def read_text(path: Path, options: ReadOptions) -> list[Table]:
-    notes: list[str] = []
-    lines = read_lines(path, options.encoding, notes)
-    delimiter = find_delimiter(lines)
-    filled = (row for row in split_rows(path, lines, delimiter) if not is_blank(row[1]))
-    sample = list(itertools.islice(filled, SAMPLE))
-    header = find_header(path, sample, notes)
-    decimal = options.decimal or _find_decimal(path, sample, header)
+@dataclass
+class Layout:
+    """What the head of a table shows."""
 
-    blank_lines: list[int] = []
-
-    def data_rows() -> Iterator[Row]:
-        for line, cells in split_rows(path, lines, delimiter):
-            if line < header.first_line:
-                continue
-            if is_blank(cells):
-                blank_lines.append(line)
-            elif not is_comment(cells, header.width):
-                yield line, cells
-
-    names = header.names or [str(index) for index in range(header.width)]
-    columns, data_lines = _columns(path, data_rows(), names, decimal, options)
-    if inside := [str(line) for line in blank_lines if line < data_lines[-1]]:
-        notes.append(
-            f"Skipped {plural(len(inside), 'blank row')} (line {abridge(inside, 3)}). "
-            "To keep one as a missing frame, write NaN in it."
-        )
-    columns = [column for column in columns if not _is_margin(column, header, sample)]
-    return [Table(columns, header.names is not None, data_lines, notes)]
+    names: list[str]
+    delimiter: str  # a space stands for any white space
+    decimal: str = "."
+    textual: set[int] = field(default_factory=set)  # the columns with text in them
+    least_cells: int | None = None  # in a row, if it may leave off its last ones
+    header: list[list[str]] = field(default_factory=list)  # its rows, which may come again
 
 
-def _find_decimal(path: Path, sample: list[Row], header: Header) -> str:
-    cells = [(line, cell) for line, row in sample if line >= header.first_line for cell in row]
-    if mark := decimal_mark(cell for _, cell in cells):
-        return mark
-    line, cell = next((line, cell) for line, cell in cells if "," in cell and is_number(cell))
-    raise ValueError(
-        f"{path}, line {line}: the comma in {cell!r} may mark decimals or thousands. "
-        "Say which mark is the decimal one, with --decimal , or --decimal ."
-    )
+class _Block(NamedTuple):
+    columns: list[Column]
+    lines: np.ndarray
 
 
-def _columns(
-    path: Path, rows: Iterator[Row], names: list[str], decimal: str, options: ReadOptions
-) -> tuple[list[Column], np.ndarray]:
-    """The columns, and each row's line."""
-    width = len(names)
-    lines: list[int] = []
-    values: list[list[np.ndarray]] = [[] for _ in names]  # by column, then by chunk
-    is_text: list[list[np.ndarray]] = [[] for _ in names]
-    words: list[dict[int, str]] = [{} for _ in names]
-    while chunk := list(itertools.islice(rows, CHUNK_ROWS)):
-        for line, cells in chunk:
-            if len(cells) < width or not is_blank(cells[width:]):
-                raise ragged_error(path, line, cells, width)
-        for index, column in enumerate(zip(*(cells[:width] for _, cells in chunk), strict=True)):
-            numbers, text = parse_column(column, decimal)
-            values[index].append(numbers)
-            is_text[index].append(text)
-            for row in np.flatnonzero(text | options.holds_names(names[index])).tolist():
-                words[index][len(lines) + row] = column[row].strip()
-        lines += [line for line, _ in chunk]
-    columns = map(Column, names, map(np.concatenate, values), words, map(np.concatenate, is_text))
-    return list(columns), np.array(lines)
+def read_rows(text: Text, layout: Layout, options: ReadOptions) -> tuple[list[Column], np.ndarray]:
+    """The columns, and each row's line, up to the end of the text or the title of another table."""
+    reader, blocks = _Reader(text, layout, options), []
+    while not reader.ended:
+        first = text.line
+        if not (content := text.take()):
+            break
+        while not (block := reader.quickly(content, first)) and (middle := _middle(content)):
+            text.put_back(content[middle:])  # most of it may still be plain
+            content = content[:middle]
+        blocks.append(block or reader.carefully(content, first))
+    if not blocks:
+        return [], np.zeros(0, dtype=int)
+    lines = np.concatenate([block.lines for block in blocks])
+    # One column after another, so that the blocks are freed as the whole grows.
+    columns = [_joined([block.columns.pop(0) for block in blocks]) for _ in layout.names]
+    return reader.finished(columns, lines)
 
 
-def _is_margin(column: Column, header: Header, sample: list[Row]) -> bool:
-    """Trailing delimiters, and margins in a spreadsheet, leave columns with nothing in them."""
-    if column.words or not np.isnan(column.values).all():
-        return False
-    if header.names:
-        return not column.name
-    index = int(column.name)  # a column of NaN that was written out is a missing channel
-    return not any(index < len(cells) and cells[index] for _, cells in sample)
+def _middle(content: str) -> int:
+    """Where to halve a block; zero if it is small, or if that is inside a quoted cell."""
+    middle = content.rfind("\n", 0, len(content) // 2) + 1
+    return 0 if len(content) < SMALL or content.count('"', 0, middle) % 2 else middle
+
+
+def _joined(parts: list[Column]) -> Column:
+    whole = Column.of_numbers(parts[0].name, np.concatenate([part.values for part in parts]))
+    if all(part.words is None for part in parts):
+        return whole
+    words = [np.full(len(p.values), None) if p.words is None else p.words for p in parts]
+    is_text = np.concatenate([part.is_text for part in parts])
+    return Column(whole.name, whole.values, is_text, np.concatenate(words))
+
+
+class _Reader:
+    def __init__(self, text: Text, layout: Layout, options: ReadOptions) -> None:
+        self.text, self.layout, self.width = text, layout, len(layout.names)
+        self.keeps_words = [options.holds_names(name) for name in layout.names]
+        self.textual = layout.textual | set(np.flatnonzero(self.keeps_words).tolist())
+        self.missing = {"", "NaN", "nan"}  # and other spellings, once they have been met
+        self.ended = self.after_blank = False
+        self.skipped: list[int] = []  # the lines with nothing in them,
+        self.empty: list[int] = []  # with empty cells,
+        self.headers: list[int] = []  # that repeat the header,
+        self.short: list[Row] = []  # and the last two that are short
+
+    def quickly(self, content: str, first: int) -> _Block | None:
+        """None unless every line is a plain row."""
+        delimiter, count = self.layout.delimiter, self.text.line - first
+        raw = content.encode()
+        cells = (
+            content.count(delimiter, 0, content.index("\n")) + 1
+        )  # with any empty ones at the end
+        if delimiter == " ":
+            cells = self.width
+        elif cells < max(2, self.width) or count_of(delimiter, raw) != count * (cells - 1):
+            return None
+        numeric = [n for n in range(cells) if n not in self.textual]
+        try:
+            table = pd.read_csv(
+                io.BytesIO(raw),
+                sep=r"\s+" if delimiter == " " else delimiter,
+                header=None,
+                dtype={n: object if n in self.textual else float for n in range(cells)},
+                na_values={n: list(self.missing) for n in numeric},
+                low_memory=False,
+                keep_default_na=False,
+                skipinitialspace=True,
+                decimal=self.layout.decimal,
+                **_EXACT,
+            )
+        except (ValueError, OverflowError):
+            return None
+        if (
+            table.shape != (count, cells)
+            or not numeric
+            or table.iloc[:, self.width :].notna().any(axis=None)
+        ):
+            return None
+        # pandas pads a short row; and a row without numbers may be a comment, or end the table.
+        no_numbers = table[numeric].isna().all(axis=1)
+        if no_numbers.iloc[-1] or (self.textual and no_numbers.any()):
+            return None
+        if delimiter == " " and (table[cells - 1].isna() | (table[cells - 1] == "")).any():
+            return None
+        if 0 in self.textual and any(is_comment([cell], 0) for cell in table[0].unique()):
+            return None
+        self.after_blank = False
+        columns = [
+            self._column(n, table[n].to_numpy())
+            if n in self.textual
+            else Column.of_numbers(name, table[n].to_numpy(copy=True))
+            for n, name in enumerate(self.layout.names)
+        ]
+        return _Block(columns, np.arange(first, first + count))
+
+    def carefully(self, content: str, first: int) -> _Block:
+        rows, lines, layout = [], [], self.layout
+        for line, cells in split_rows(
+            self.text.path, content.split("\n")[:-1], layout.delimiter, first
+        ):
+            blank, after_blank = is_blank(cells), self.after_blank
+            self.after_blank = blank
+            if blank and len(cells) < self.width and self.width > 1:
+                self.skipped.append(line)
+            elif not blank and [cell.strip() for cell in cells] in layout.header:
+                self.headers.append(line)
+            elif not blank and is_comment(cells, self.width):
+                self.after_blank = after_blank
+            elif after_blank and is_title(cells, self.textual, self.width):
+                self.text.put_back(content.split("\n", line - first)[-1])
+                self.ended = True
+                break
+            else:
+                rows.append(self._fitted(line, cells or [""]))
+                lines.append(line)
+                self.empty += [line] * blank
+        cells_by_column = list(zip(*rows, strict=True)) or [()] * self.width
+        columns = [
+            self._column(n, np.array(own, dtype=object)) for n, own in enumerate(cells_by_column)
+        ]
+        self.textual |= {n for n, column in enumerate(columns) if column.words is not None}
+        return _Block(columns, np.array(lines, dtype=int))
+
+    def finished(self, columns: list[Column], lines: np.ndarray) -> tuple[list[Column], np.ndarray]:
+        """Without the empty rows at the end."""
+        empty = np.isin(lines, self.empty)
+        rows: np.ndarray | slice = slice(len(lines) - int(empty[::-1].cumprod().sum()))
+        if self.width == 1 and (~empty).sum() > 2 and (empty[1:] | empty[:-1]).all():
+            rows = np.flatnonzero(~empty)  # it is double spaced
+        lines = lines[rows]
+        if len(self.short) == 1 and self.short[0][0] in lines[-1:]:  # the file may be cut short
+            raise ragged_error(self.text.path, *self.short[0], self.width)
+        if inside := [
+            str(line) for line in self.skipped if len(lines) and lines[0] < line < lines[-1]
+        ]:
+            self.text.notes.append(
+                f"Skipped {plural(len(inside), 'empty line')} ({abridge(inside, 3)}). "
+                "To keep one as a missing frame, write NaN in it."
+            )
+        columns = [column.select(rows) for column in columns]
+        if self.headers:
+            columns.append(Column.of_numbers(REPEATED_HEADER, np.searchsorted(self.headers, lines)))
+        return columns, lines
+
+    def _fitted(self, line: int, cells: list[str]) -> list[str]:
+        if len(cells) < (self.layout.least_cells or self.width) or not is_blank(
+            cells[self.width :]
+        ):
+            raise ragged_error(self.text.path, line, cells, self.width)
+        if len(cells) < self.width:
+            self.short = [*self.short[-1:], (line, cells)]
+        return cells[: self.width] + [""] * (self.width - len(cells))
+
+    def _column(self, number: int, cells: np.ndarray) -> Column:
+        name, (codes, distinct) = self.layout.names[number], pd.factorize(cells)
+        values, is_text = parse_column(list(distinct), self.layout.decimal)
+        self.missing.update(cell.lstrip() for cell in distinct[np.isnan(values) & ~is_text])
+        if not (is_text.any() or self.keeps_words[number]):
+            return Column.of_numbers(name, values[codes])
+        words = np.array([cell.strip() for cell in distinct], dtype=object)
+        words[~(is_text | self.keeps_words[number])] = None
+        return Column(name, values[codes], is_text[codes], words[codes])

@@ -3,6 +3,7 @@
 import re
 import unicodedata
 from collections.abc import Iterable, Sequence
+from functools import lru_cache
 
 import numpy as np
 
@@ -16,6 +17,7 @@ _PATTERNS = {
     ".": re.compile(_NUMBER.format(mark=".", group=",")),
     ",": re.compile(_NUMBER.format(mark=",", group=".")),
 }
+_LIST = re.compile(r"(?:array\(|tensor\()?[\[(][\[\]()\s,;\d.+\-eEnaN]*[\])]")
 _WITH_UNIT = re.compile(r"[($\u20ac\u00a3 ]*[+-]?[\d.,]*\d\s*[%a-z\u00b0\u20ac)-]{0,4}")
 
 
@@ -28,6 +30,8 @@ def tidy(cell: str) -> str:
 
 def parse_cell(cell: str, decimal: str) -> float | None:
     """The cell's number, NaN if it is marked as missing, or None if it is text."""
+    if ":" in cell:  # quickly, for a column of times
+        return None
     cell = tidy(cell)
     if cell in MISSING:
         return np.nan
@@ -37,9 +41,26 @@ def parse_cell(cell: str, decimal: str) -> float | None:
     return float(cell) if re.fullmatch(r"[+-]?inf(inity)?", cell) else None
 
 
+@lru_cache(maxsize=2**16)
 def is_number(cell: str) -> bool:
     """Whether the cell is a number, or marked as missing, under either decimal mark."""
     return parse_cell(cell, ".") is not None or parse_cell(cell, ",") is not None
+
+
+def is_list(cell: str) -> bool:
+    """Of at least two numbers, as Python, NumPy and torch print them."""
+    return (
+        _LIST.fullmatch(cell) is not None and re.search(r"[\dn.][\s,;]+[-+\dn.]", cell) is not None
+    )
+
+
+def count_numbers(cells: list[str]) -> int:
+    """Lists of them count, and marks of a missing value; empty cells do not."""
+    return sum(is_number(cell) or is_list(cell) for cell in cells if cell.strip())
+
+
+def count_words(cells: list[str]) -> int:
+    return sum(not (is_number(cell) or is_list(cell)) for cell in cells)
 
 
 def resembles_number(cell: str) -> bool:
@@ -58,9 +79,8 @@ def parse_column(cells: Sequence[str], decimal: str) -> tuple[np.ndarray, np.nda
                 return np.array(plain, dtype=float), np.zeros(len(cells), dtype=bool)
         except ValueError:
             pass
-    known = {cell: parse_cell(cell, decimal) for cell in set(cells)}
-    values = [known[cell] for cell in cells]
-    return np.array(values, dtype=float), np.array([value is None for value in values])
+    values = [parse_cell(cell, decimal) for cell in cells]
+    return np.array(values, dtype=float), np.array([value is None for value in values], dtype=bool)
 
 
 def decimal_mark(cells: Iterable[str]) -> str | None:

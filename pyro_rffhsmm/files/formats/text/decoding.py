@@ -1,9 +1,18 @@
-"""From a file's bytes to its lines."""
+"""From a file's bytes to its lines, a block at a time."""
 
 import codecs
+import io
 import re
+from collections.abc import Iterator
 from pathlib import Path
 
+import numpy as np
+
+from pyro_rffhsmm.files.formats.binary import refuse_other_formats
+from pyro_rffhsmm.files.formats.text.rows import LONGEST_QUOTE, SAMPLE
+from pyro_rffhsmm.files.table import WARNING
+
+BLOCK = 2**23  # bytes that are held as text at a time
 _BOMS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
     (codecs.BOM_UTF32_BE, "utf-32"),
@@ -11,20 +20,122 @@ _BOMS = (
     (codecs.BOM_UTF16_BE, "utf-16"),
 )
 
-# The first bytes of zip, old Office, HDF5, gzip and MAT files.
-_BINARY = (b"PK\3\4", b"\xd0\xcf\x11\xe0", b"\x89HDF", b"\x1f\x8b", b"MATLAB")
+
+class Text:
+    """What is still to be read of a file; a context.
+
+    :param content: stands for the file's, if that is no text.
+    :ivar line: the number of the next line.
+    """
+
+    def __init__(
+        self, path: Path, encoding: str | None, notes: list[str], content: str | None = None
+    ) -> None:
+        self.path, self.notes, self.line, self._ahead = path, notes, 1, ""
+        if content is None:
+            refuse_other_formats(path)
+        self._file = path.open("rb") if content is None else io.BytesIO(content.encode())
+        self._blocks = self._whole_lines(self._decoded(encoding))
+
+    def __enter__(self) -> "Text":
+        return self
+
+    def __exit__(self, *details: object) -> None:
+        self._file.close()
+
+    def head(self) -> list[str]:
+        """Enough of the next lines to show the layout. They are still to be read."""
+        while self._ahead.count("\n") < 2 * SAMPLE and (block := next(self._blocks, "")):
+            self._ahead += block
+        return self._ahead.split("\n", 2 * SAMPLE)[:-1]
+
+    def skip_to(self, line: int) -> None:
+        """It must be among those of ``head``, or of a block that was put back."""
+        self._ahead, self.line = self._ahead.split("\n", line - self.line)[-1], line
+
+    def through(self, pattern: str) -> str:
+        """Take the lines up to one like this; none if the first block has no such line."""
+        self.head()
+        found = re.search(rf"^[ \t]*{pattern}\n", self._ahead, re.IGNORECASE | re.MULTILINE)
+        taken = self._ahead[: found.end()] if found else ""
+        self.skip_to(self.line + taken.count("\n"))
+        return taken
+
+    def take(self) -> str:
+        """The next block of whole lines, which ends inside no quoted cell; empty at the end."""
+        block, self._ahead = self._ahead or next(self._blocks, ""), ""
+        if '"' in block and block.count('"') % 2:
+            *lines, self._ahead = next(self._blocks, "").split("\n", LONGEST_QUOTE)
+            closing = next(
+                (n for n, line in enumerate(lines, 1) if line.count('"') % 2), len(lines)
+            )
+            block += "".join(f"{line}\n" for line in lines[:closing])
+            self._ahead = "\n".join([*lines[closing:], self._ahead])
+        self.line += count_of("\n", block.encode())
+        return block
+
+    def put_back(self, block: str) -> None:
+        self._ahead, self.line = block + self._ahead, self.line - block.count("\n")
+
+    def whole(self) -> str:
+        return "".join(iter(self.take, ""))
+
+    def _decoded(self, encoding: str | None) -> Iterator[str]:
+        raw = self._file.read(BLOCK)
+        encoding = encoding or _evident_encoding(raw)
+        try:
+            b"".decode(encoding or "utf-8")
+            decoder = codecs.getincrementaldecoder(encoding or "utf-8")()
+        except LookupError:
+            raise ValueError(f"{encoding!r} is not an encoding. Try cp1252 or shift_jis.") from None
+        while raw:
+            following, held = self._file.read(BLOCK), decoder.getstate()[0]
+            try:
+                yield decoder.decode(raw, final=not following)
+            except UnicodeError as error:
+                line = self._next_line() + raw[: getattr(error, "start", 0)].count(b"\n")
+                if encoding:
+                    raise ValueError(
+                        f"{self.path}, line {line}: not valid {encoding}. Give its --encoding."
+                    ) from None
+                # Digits are the same in every code page, so a wrong guess can only garble names.
+                self.notes.append(
+                    f"{WARNING}line {line} is not UTF-8, so some names may be garbled; give "
+                    "--encoding."
+                )
+                decoder = codecs.getincrementaldecoder(_likely_encoding(raw))("replace")
+                yield decoder.decode(held + raw, final=not following)
+            raw = following
+
+    def _whole_lines(self, parts: Iterator[str]) -> Iterator[str]:
+        rest = ""
+        for part in parts:
+            part = rest + part
+            end = part.rfind("\n") + 1 or part.rstrip("\r").rfind("\r") + 1
+            if end:
+                yield self._plain(part[:end])
+            rest = part[end:]
+        if rest := rest.rstrip("\x1a\0"):  # DOS's end mark, and padding
+            yield self._plain(rest + "\n")
+
+    def _plain(self, block: str) -> str:
+        if "\0" in block:
+            line = self._next_line() + block[: block.index("\0")].count("\n")
+            raise ValueError(
+                f"{self.path}, line {line}: binary data. Give a text table, or mend the suffix."
+            )
+        if "\r" in block:
+            block = block.replace("\r\r\n", "\n").replace("\r\n", "\n").replace("\r", "\n")
+        return block if block.isascii() else block.replace("\ufeff", "")
+
+    def _next_line(self) -> int:
+        """The first of the block that is being decoded."""
+        return self.line + self._ahead.count("\n")
 
 
-def read_lines(path: Path, encoding: str | None, notes: list[str]) -> list[str]:
-    raw = path.read_bytes()
-    if raw.startswith(_BINARY):
-        raise ValueError(f"{path} is a workbook, archive or other binary file. Export it as CSV.")
-    text = _decode(path, raw, encoding or _evident_encoding(raw), notes)
-    if "\0" in text.rstrip("\0"):
-        line = text[: text.index("\0")].count("\n") + 1
-        raise ValueError(f"{path}, line {line}: binary data. Give a text table, .npy or .npz file.")
-    text = text.replace("\ufeff", "").rstrip("\x1a\0")  # DOS's end mark, and padding
-    return re.split(r"\r*\n|\r", text)
+def count_of(character: str, content: bytes) -> int:
+    """Ten times as fast as ``bytes.count``."""
+    return int(np.count_nonzero(np.frombuffer(content, np.uint8) == ord(character)))
 
 
 def _evident_encoding(raw: bytes) -> str | None:
@@ -38,20 +149,7 @@ def _evident_encoding(raw: bytes) -> str | None:
     return None
 
 
-def _decode(path: Path, raw: bytes, encoding: str | None, notes: list[str]) -> str:
-    try:
-        return raw.decode(encoding or "utf-8")
-    except LookupError:
-        raise ValueError(f"{encoding!r} is not an encoding. Try cp1252 or shift_jis.") from None
-    except UnicodeDecodeError as error:
-        line = raw[: error.start].count(b"\n") + 1
-    if encoding:
-        raise ValueError(f"{path}, line {line}: not valid {encoding}. Give the right --encoding.")
-    # Digits are the same in every code page, so a wrong guess can only garble names.
-    notes.append(
-        f"Warning: line {line} is not UTF-8, so some names may be garbled; give --encoding."
-    )
+def _likely_encoding(raw: bytes) -> str:
     text = raw.decode("utf-8", "replace")
     broken, sound = text.count("\ufffd"), len(re.findall("[^\0-\x7f\ufffd]", text))
-    is_utf8_with_stray_bytes = broken < sound / 2
-    return text if is_utf8_with_stray_bytes else raw.decode("cp1252", "replace")
+    return "utf-8" if broken < sound / 2 else "cp1252"  # the first has a few stray bytes

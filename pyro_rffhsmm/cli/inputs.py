@@ -1,0 +1,80 @@
+"""The command's recordings: reading them as its options say, and showing what was read."""
+
+from argparse import Namespace
+from dataclasses import replace
+from pathlib import Path
+
+import pandas as pd
+
+from pyro_rffhsmm.files import read
+from pyro_rffhsmm.signals.batch import as_batch
+from pyro_rffhsmm.signals.mending import KINDS, Wish, fit_mends
+from pyro_rffhsmm.signals.preparation import Preparation
+from pyro_rffhsmm.signals.rates import common_rate
+from pyro_rffhsmm.signals.recordings import Recordings
+from pyro_rffhsmm.signals.steps import Standardise
+from pyro_rffhsmm.util.shards import Shards
+
+MOST_ROWS = 60  # of a table on the screen
+
+
+def read_files(
+    files: list[Path], options: Namespace, known: str | None = None, subject: str | None = None
+) -> Recordings:
+    return read(
+        files,
+        columns=[name for names in options.columns for name in names.split(",")],
+        ignore=options.ignore,
+        section=options.section,
+        truth=options.truth,
+        known=known,
+        subject=subject,
+        time=options.time,
+        recording=options.recording,
+        fps=options.fps,
+        encoding=options.encoding,
+        decimal=options.decimal,
+        min_confidence=options.min_confidence,
+        mend=mends_of(options),
+    )
+
+
+def mends_of(options: Namespace) -> dict[str, Wish]:
+    off = list(KINDS) if "all" in options.no_mend else options.no_mend
+    mends: dict[str, Wish] = dict.fromkeys(off, False)
+    for kind, _, names in (wish.partition("=") for wish in options.mend):
+        mends[kind] = names.split(",") if names else True
+    if unknown := mends.keys() - KINDS.keys():
+        raise ValueError(f"{min(unknown)!r} cannot be mended. The kinds are {', '.join(KINDS)}.")
+    return mends
+
+
+def inspect(options: Namespace) -> int:
+    """Each recording and channel, and what ``fit`` would do to them."""
+    recordings, alone = read_files(options.files, options), Shards(False)
+    batch = as_batch(recordings)
+    plain = replace(Preparation.of(batch), fps=common_rate(batch.rates))
+    mended = fit_mends(plain, batch, mends_of(options), alone)
+    standardise = Standardise.fit(mended.preparation.through_steps(batch), alone)
+
+    by_recording = {
+        "frames": batch.lengths,
+        "fps": [f"{rate:.4g}" if rate else "unknown" for rate in batch.rates],
+        "missing": [f"{table.isna().mean(axis=None):.1%}" for table in recordings],
+    }
+    values = pd.concat(list(recordings)).set_axis(plain.names, axis=1)
+    by_channel = values.agg(["min", "median", "max"]).T
+    by_channel["missing"] = values.isna().mean().map("{:.1%}".format)
+    by_channel = by_channel.reindex(pd.unique(pd.Series(mended.channels)))
+    left_out = [mended.channels[channel] for channel in standardise.dropped]
+    by_channel["fitted"] = ["no" if name in left_out else "yes" for name in by_channel.index]
+    print(recordings)
+    for table in (pd.DataFrame(by_recording, recordings.names), by_channel):
+        print(
+            "",
+            table.to_string(max_rows=MOST_ROWS, float_format="{:.4g}".format, na_rep=""),
+            sep="\n",
+        )
+    notes = [*mended.notes_with(standardise), *(f"Warning: {doubt}" for doubt in mended.doubts)]
+    print("", *(notes or ["fit would mend nothing more, and leave out no more."]), sep="\n")
+    return 0

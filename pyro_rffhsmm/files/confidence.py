@@ -1,0 +1,62 @@
+"""Columns that say how sure a tracker is. They mask its points, and are not fitted."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from pyro_rffhsmm.files.sheet import Sheet
+from pyro_rffhsmm.files.table import Column
+from pyro_rffhsmm.signals.channels import words_of
+from pyro_rffhsmm.signals.points import find_vectors
+from pyro_rffhsmm.util.notes import plural
+
+_ALWAYS = {"likelihood", "confidence"}  # the others may be signals, unless they belong to a point
+_SURENESS = _ALWAYS | {"conf", "score", "scores", "prob", "probability", "visibility", "c", "p"}
+_QUALITY = {"error", "residual", "quality", "ncams", "presence", "reprojection"}
+PERCENT = (3, 100)  # a highest value between these is a percentage; Kinect's levels go up to three
+
+
+def mask_unsure_points(sheet: Sheet) -> None:
+    """A column with no point in its name, such as a plain ``confidence``, masks whole frames."""
+    columns, threshold = list(sheet.left), sheet.options.min_confidence
+    points: dict[tuple[str, ...], list[int]] = {}
+    for vector in find_vectors([column.name for column in columns]):
+        points.setdefault(tuple(vector.words), []).extend(vector.channels)
+    words = [[] if sheet.is_wanted(column) else words_of(column.name) for column in columns]
+    masks: dict[int, list[int]] = {}  # the channels that each such column speaks of
+    for number, own in enumerate(words):
+        rest = tuple(word for word in own if word not in _SURENESS)
+        if len(rest) == len(own) - 1 and _is_confidence(columns[number]):
+            if not rest and (own[0] in _ALWAYS or (() in points and len(own[0]) > 1)):
+                masks[number] = list(range(len(columns)))
+            elif rest and rest in points and not (own[0] == "p" and rest[0].isdigit()):
+                masks[number] = points[rest]
+    if any(len(own) == len(columns) for own in masks.values()):
+        masks |= {n: list(range(len(columns))) for n, own in enumerate(words) if own == ["success"]}
+
+    unsure = 0
+    for number, channels in masks.items():
+        values = columns[number].values
+        is_percent = PERCENT[0] < np.nanmax(values, initial=0) <= PERCENT[1]
+        low = values < threshold * (100 if is_percent else 1)
+        unsure += int(low.sum())
+        for channel in set(channels) - masks.keys():
+            masked = np.where(low, np.nan, columns[channel].values)
+            columns[channel] = replace(columns[channel], values=masked)
+    sheet.left = list(columns)
+    for number, own in enumerate(words):
+        rest = tuple(word for word in own if word not in _QUALITY)
+        of_a_point = len(rest) < len(own) and ((rest and rest in points) or "marker" in own)
+        beside_others = masks and own and own[-1] in _SURENESS and len(own[-1]) > 1
+        if number in masks or of_a_point or beside_others or set(own) & _ALWAYS:
+            sheet.drop(columns[number], "a tracker's confidence")
+    note = f"Missing, as their confidence is below {threshold}: {plural(unsure, 'point')}."
+    if unsure > len(masks) * sheet.size / 2:
+        sheet.warn(f"{note} That is most of them; lower --min-confidence to keep more.")
+    elif unsure:
+        sheet.notes.append(note)
+
+
+def _is_confidence(column: Column) -> bool:
+    lowest, highest = np.fmin.reduce(column.values), np.fmax.reduce(column.values)
+    return not (lowest < -1 or highest > PERCENT[1] or column.is_text.any())

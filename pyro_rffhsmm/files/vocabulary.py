@@ -1,0 +1,89 @@
+"""What the name of a column says of it."""
+
+import re
+
+from pyro_rffhsmm.files.table import RECORDING_NAMES
+from pyro_rffhsmm.signals.channels import name_key, words_of
+
+_UNITS = {  # in seconds
+    "d|days?": 86400.0,
+    "h|hrs?|hours?": 3600.0,
+    "mins?|minutes?": 60.0,
+    "s|secs?|seconds?": 1.0,
+    "ms|msecs?|millis|millisec\\w*": 1e-3,
+    "[u\u03bc]s|[u\u03bc]secs?|micros|microsec\\w*": 1e-6,
+    "ns|nsecs?|nanos|nanosec\\w*": 1e-9,
+}
+_NANOSECONDS = {"%time", "rosbagtimestamp", "field.header.stamp"}  # as ROS's tools write them
+_TIME = re.compile(r"\w*(time|stamp)s?|date|elapsed|clock|utc|epoch|timecode|zeit|temps|tiempo")
+_SHORT_TIME = re.compile(r"t([ _]?[(\[]\w+[)\]]|[ _][mun]?s(ec)?)?|ts|x ?\[s\]")
+_COUNTING = {"index", "idx", "no", "nr", "num", "number", "id", "count", "counter"}
+_COUNTER = {
+    "counter",
+    "count",
+    "cnt",
+    "seq",
+    "sequence",
+    "packet",
+    "sample",
+    "tick",
+    "ticks",
+    "row",
+}
+
+# A long table has a column that says whose each row is, or of which part.
+INDIVIDUALS = {"track", "individual", "individuals", "ind", "animal", "arena", "person", "face"}
+EPISODES = RECORDING_NAMES | {"episode", "take"}
+PARTS = {"keypoint", "keypoints", "bodypart", "body part", "joint", "marker", "landmark", "node"}
+PARTS |= {"sensor", "channel", "variable", "coord", "coords", "axis", "space"}
+LABELS = {"label", "labels", "class", "truth", "id", "subject", "session"}
+REPEATED_HEADER = "repeated header"  # counts them; the reader adds it
+_OTHER_OWNERS = {"participant", "user", "run", "rep", "repetition", "video", "file", "instance"}
+
+
+def unit_of(text: str) -> float | None:
+    """The unit of time in a name, in seconds."""
+    if name_key(text) in _NANOSECONDS:
+        return 1e-9
+    words = [*re.findall(r"[^\W\d_]+", name_key(text))[::-1], *words_of(text)]
+    return next(
+        (_UNITS[unit] for word in words for unit in _UNITS if re.fullmatch(unit, word)), None
+    )
+
+
+def is_unit_alone(name: str) -> bool:
+    """As in ``secs`` or ``header.stamp.nanosec``."""
+    last = re.split(r"[./]", name_key(name))[-1]
+    return any(re.fullmatch(unit, last) for unit in _UNITS)
+
+
+def may_tell_time(name: str) -> bool:
+    if _SHORT_TIME.fullmatch(name_key(name)) or (is_unit_alone(name) and len(name) > 1):
+        return True
+    return any(map(_TIME.fullmatch, words_of(name)))
+
+
+def counts_frames(name: str) -> bool:
+    """The frames of a video or a capture, with which the labels must line up."""
+    return subject_of(name) in ("frame", "frames", "fnum", "framenumber", "video frame")
+
+
+def counts_subframes(name: str) -> bool:
+    return "".join(words_of(name)) == "subframe"
+
+
+def may_count(name: str) -> bool:
+    words = set(words_of(name))
+    return not name.strip() or bool(words & (_COUNTER | _COUNTING | {"frame", "unnamed", "step"}))
+
+
+def subject_of(name: str) -> str:
+    """What a column names or numbers: ``episode`` for ``episode_index``."""
+    words = words_of(name)
+    return " ".join(words[:-1] if len(words) > 1 and words[-1] in _COUNTING | {"name"} else words)
+
+
+def may_identify(name: str) -> bool:
+    last = ["", *words_of(name)][-1]
+    kinds = INDIVIDUALS | EPISODES | PARTS | LABELS | _OTHER_OWNERS | {REPEATED_HEADER}
+    return last in ("id", "uuid", "serial", "index", "idx") or subject_of(name) in kinds

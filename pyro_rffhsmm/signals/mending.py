@@ -1,0 +1,107 @@
+"""Look for what sensors do to recordings, and fit the steps that mend it."""
+
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import replace
+from typing import NamedTuple, TypeAlias
+
+import numpy as np
+import pandas as pd
+import torch
+
+from pyro_rffhsmm.signals.batch import Batch
+from pyro_rffhsmm.signals.channels import select_channels
+from pyro_rffhsmm.signals.preparation import Preparation
+from pyro_rffhsmm.signals.steps.angles import examine_angles
+from pyro_rffhsmm.signals.steps.lost import examine_lost
+from pyro_rffhsmm.signals.steps.mend import Evidence, Finding
+from pyro_rffhsmm.signals.steps.posture import examine_body
+from pyro_rffhsmm.signals.steps.quaternions import examine_quaternions
+from pyro_rffhsmm.signals.steps.scaling import Standardise
+from pyro_rffhsmm.signals.steps.spikes import examine_spikes
+from pyro_rffhsmm.signals.steps.step import Signal
+from pyro_rffhsmm.util.notes import abridge, plural
+from pyro_rffhsmm.util.shards import Shards
+
+# True where the evidence is plain, False never; or by kind: always, never, or in these channels.
+Wish: TypeAlias = bool | str | Sequence[str | int]
+Mends: TypeAlias = bool | Mapping[str, Wish]
+
+KINDS: dict[str, Callable[[Evidence], Finding]] = {  # in the order in which they apply
+    "lost": examine_lost,
+    "quaternions": examine_quaternions,
+    "angles": examine_angles,
+    "spikes": examine_spikes,
+    "body": examine_body,
+}
+SAMPLE_VALUES, SAMPLE_STRETCH = 2**19, 500  # that are examined, in stretches of so many frames
+
+
+class Mended(NamedTuple):
+    preparation: Preparation
+    channels: list[str]  # after its steps
+    notes: list[str]  # what they do to these recordings
+    doubts: list[str]  # what they might do, if asked
+
+    def notes_with(self, standardise: Standardise) -> list[str]:
+        """Its notes, and one of what this next step leaves out."""
+        dropped = [self.channels[channel] for channel in standardise.dropped]
+        if not dropped:
+            return self.notes
+        return [
+            *self.notes,
+            f"Left out {plural(len(dropped), 'channel')} as constant, missing or a combination of "
+            f"others: {abridge(dropped)}.",
+        ]
+
+
+def fit_mends(preparation: Preparation, batch: Batch, mend: Mends, shards: Shards) -> Mended:
+    """The same steps on every rank."""
+    wishes, names, doubts = wishes_of(mend), preparation.names, []
+    own = sample_of([value.cpu().numpy() for value in batch.values])
+    sample = Signal(*map(torch.cat, zip(*shards.gather(own), strict=True)))
+    for kind, wish in wishes.items():
+        finding = examine(kind, sample, names, wish)
+        doubts += finding.doubts
+        for step in finding.steps:
+            preparation, sample = preparation.then(step), step.apply(sample)
+            names = step.renamed(names)
+    notes = preparation.notes_of_mends(batch)
+    steps = (replace(step, announced=n in notes) for n, step in enumerate(preparation.mends))
+    told = [*preparation.notes_of_rates(batch), *notes.values()]
+    return Mended(replace(preparation, steps=tuple(steps)), names, told, doubts)
+
+
+def examine(kind: str, sample: Signal, names: list[str], wish: Wish | None) -> Finding:
+    channels = None
+    if wish is not None and not isinstance(wish, bool):
+        channels = select_channels(names, wish, f"mend {kind}")
+    return KINDS[kind](Evidence(sample, names, wish is not None, channels))
+
+
+def wishes_of(mend: Mends) -> dict[str, Wish | None]:
+    """For each kind that is not turned off, what was asked for; None leaves it to the evidence."""
+    if isinstance(mend, bool):
+        return dict.fromkeys(KINDS) if mend else {}
+    if not isinstance(mend, Mapping) or mend.keys() - KINDS.keys():
+        raise ValueError(
+            f"mend must be True, False, or a dictionary with any of the keys {', '.join(KINDS)}; "
+            f"not {mend!r}."
+        )
+    return {kind: mend.get(kind) for kind in KINDS if mend.get(kind, True)}
+
+
+def sample_of(recordings: Sequence[np.ndarray] | Sequence[pd.DataFrame]) -> Signal:
+    """Evenly spread stretches, with a missing frame after each; in float64."""
+    channels, total = recordings[0].shape[1], sum(map(len, recordings))
+    size = total if total * channels <= SAMPLE_VALUES else SAMPLE_STRETCH
+    stretches = [
+        (n, start) for n, own in enumerate(recordings) for start in range(0, len(own), size)
+    ]
+    count = len(stretches) if size == total else max(2, SAMPLE_VALUES // (channels * size))
+    parts, lengths = [], np.zeros(len(recordings), dtype=int)
+    for chosen in np.unique(np.linspace(0, len(stretches) - 1, count).round().astype(int)):
+        number, start = stretches[chosen]
+        part = np.asarray(recordings[number][start : start + size], dtype=float)
+        parts += [part, np.full((1, channels), np.nan)]
+        lengths[number] += len(part) + 1
+    return Signal(torch.from_numpy(np.concatenate(parts)), torch.from_numpy(lengths[lengths > 0]))

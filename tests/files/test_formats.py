@@ -1,0 +1,266 @@
+"""The field's formats, written by other libraries; and real files, beside another reading."""
+
+import json
+import struct
+import sys
+
+import c3d
+import h5py
+import numpy as np
+import pandas as pd
+import pytest
+import xarray
+from scipy.io import savemat
+
+from pyro_rffhsmm import read, segment
+
+pytestmark = pytest.mark.filterwarnings("ignore::UserWarning")
+
+POINTS = np.random.default_rng(0).normal(50, 9, size=(30, 2, 3)).astype(np.float32).astype(float)
+FLAT = POINTS.reshape(30, 6)
+TABLE = pd.DataFrame(
+    FLAT, columns=[f"{part}_{axis}" for part in ("nose", "tail") for axis in "xyz"]
+)
+
+
+def same(table, expected):
+    return np.array_equal(table, expected, equal_nan=True)
+
+
+def write_c3d(path):
+    writer = c3d.Writer(point_rate=50, analog_rate=100)
+    frames = np.empty((30, 2), dtype=object)
+    for number, own in enumerate(POINTS):
+        residual = np.array([[0, 0], [-1 if number == 4 else 0, 0]])
+        frames[number] = np.hstack([own, residual]), np.array([[number, -number]], dtype=float)
+    writer.add_frames(frames)
+    writer.set_point_labels(["nose", "tail"])
+    writer.set_analog_labels(["emg"])
+    with path.open("wb") as file:
+        writer.write(file)
+
+
+def write_sleap(path):
+    with h5py.File(path, "w") as file:
+        file["tracks"] = np.stack([POINTS[..., :2].T, POINTS[..., 1:].T])
+        file["point_scores"] = (np.arange(30) != 4) * np.ones((2, 2, 1))
+        file["node_names"], file["track_names"] = [b"nose", b"tail"], [b"female", b"male"]
+
+
+WRITERS = {
+    "a.c3d": write_c3d,
+    "a.h5": write_sleap,
+    "a.parquet": TABLE.to_parquet,
+    "a.xlsx": TABLE.to_excel,
+    "a.mat": lambda path: savemat(path, {"data": FLAT}),
+    "a.npy": lambda path: np.save(path, FLAT),
+    "a.npz": lambda path: np.savez(path, FLAT),
+}
+
+
+def test_c3d(tmp_path):
+    write_c3d(tmp_path / "a.c3d")
+    points, analog = read(tmp_path / "a.c3d"), read(tmp_path / "a.c3d", section="analog")
+    expected = TABLE.copy()
+    expected.iloc[4, 3:] = np.nan
+    assert points[0].equals(expected) and points.fps == 50
+    assert analog[0]["emg"][:6].tolist() == [0, 0, 1, -1, 2, -2] and analog.fps == 100
+
+
+def test_sleap(tmp_path):
+    write_sleap(tmp_path / "a.h5")
+    found = read(tmp_path / "a.h5")
+    assert found.names == ["a.h5:female", "a.h5:male"] and found[1].iloc[4].isna().all()
+    assert same(found[1].drop(4), TABLE.drop(4).filter(regex="_[yz]"))
+
+
+@pytest.mark.parametrize("form", ["table", "fixed"])
+@pytest.mark.parametrize("animals", [[], [["m1"]]])
+def test_deeplabcuts_hdf5_reads_as_its_csv(form, animals, tmp_path):
+    levels = [["net"], *animals, ["nose", "tail"], ["x", "y", "likelihood"]]
+    names = ["scorer", *["individuals"] * len(animals), "bodyparts", "coords"]
+    table = pd.DataFrame(
+        FLAT / [1, 1, 80, 1, 1, 80], columns=pd.MultiIndex.from_product(levels, names=names)
+    )
+    table.to_hdf(tmp_path / "a.h5", key="df_with_missing", format=form)
+    table.to_csv(tmp_path / "a.csv")
+    found = read(tmp_path)
+    assert found[0].equals(found[1]) and 0 < found[0].isna().mean(axis=None) < 0.7
+
+
+def test_names_in_hdf5_run_no_code(tmp_path):
+    TABLE.to_hdf(tmp_path / "a.h5", key="poses", format="table")
+    with h5py.File(tmp_path / "a.h5", "a") as file:
+        call = f"cos\nmkdir\n(V{tmp_path / 'ran'}\ntR.".encode()
+        file["poses/table"].attrs["values_block_0_kind"] = np.bytes_(call)
+    with pytest.raises(ValueError, match=r"a\.h5 .*os\.mkdir"):
+        read(tmp_path / "a.h5")
+    assert not (tmp_path / "ran").exists()
+
+
+def test_a_lerobot_data_set(tmp_path):
+    (tmp_path / "data/chunk-000").mkdir(parents=True)
+    (tmp_path / "meta").mkdir()
+    features = {"action": {"names": ["pan", "lift", "grip"]}, "observation.state": {"names": None}}
+    (tmp_path / "meta/info.json").write_text(json.dumps({"fps": 30, "features": features}))
+    frame = np.arange(30) % 15
+    columns = {"action": list(POINTS[:, 0]), "observation.state": list(POINTS[:, 1])}
+    columns |= {
+        "observation.image": [{"bytes": b"", "path": "a.png"}] * 30,
+        "next.done": frame == 14,
+    }
+    columns |= {"timestamp": (frame / 30).astype(np.float32), "frame_index": frame}
+    columns |= {"episode_index": np.arange(30) // 15, "index": np.arange(30), "task_index": 0}
+    pd.DataFrame(columns).to_parquet(tmp_path / "data/chunk-000/file-000.parquet")
+    found = read(tmp_path)
+    assert same(np.concatenate(list(found)), FLAT) and (len(found), found.fps) == (2, 30)
+    assert list(read(tmp_path, columns="action")[0]) == [
+        "action[pan]",
+        "action[lift]",
+        "action[grip]",
+    ]
+    assert read(tmp_path, ignore="action")[0].shape == (15, 3)
+
+
+def test_a_workbook_with_a_title_dates_and_several_sheets(tmp_path):
+    timed = TABLE.assign(time=pd.date_range("2024-01-01", periods=30, freq="40ms"))
+    with pd.ExcelWriter(tmp_path / "a.xlsx") as book:
+        pd.DataFrame(["Recorded on Monday"]).to_excel(
+            book, sheet_name="About", index=False, header=False
+        )
+        for name in ("First", "Second"):
+            timed.to_excel(book, sheet_name=name, startrow=2, startcol=1, index=False)
+            book.sheets[name]["A1"] = "Session 4"
+    found = read(tmp_path / "a.xlsx")
+    assert found.names == ["a.xlsx:First", "a.xlsx:Second"] and found.fps == pytest.approx(25)
+    pd.testing.assert_frame_equal(found[1], TABLE)
+
+
+def test_mat_files(tmp_path):
+    savemat(tmp_path / "a.mat", {"take": {"emg": FLAT.T, "stim": np.arange(30) // 9, "Fs": 200}})
+    found = read(tmp_path / "a.mat", truth="stim")
+    assert same(found[0], FLAT) and found.fps == 200 and found.truth[0][-1] == "3"
+    savemat(tmp_path / "b.mat", {"trials": np.array([FLAT, FLAT[:20]], dtype=object), "who": "Ann"})
+    assert same(read(tmp_path / "b.mat")[1], FLAT[:20])
+    with h5py.File(tmp_path / "c.mat", "w", userblock_size=512) as file:
+        file["data"], file["fs"] = FLAT.T, [[60.0]]
+    with (tmp_path / "c.mat").open("r+b") as file:
+        file.write(b"MATLAB 7.3 MAT-file")
+    assert same(read(tmp_path / "c.mat")[0], FLAT) and read(tmp_path / "c.mat").fps == 60
+
+
+def test_mot(write):
+    rows = TABLE.set_axis(np.arange(30) / 100).to_csv(sep="\t", index_label="time")
+    found = read(
+        write("Coordinates\nnRows=30\ninDegrees=yes\n\nIn SI units.\nendheader\n" + rows, "a.mot")
+    )
+    assert found[0].equals(TABLE) and found.fps == pytest.approx(100) and "guess" not in str(found)
+
+
+def test_the_skeleton_names_an_amc_files_channels(formats, write, tmp_path):
+    write((formats / "layouts/walk.amc").read_bytes(), "walk.amc")
+    write(":root\norder TX TY TZ RZ RY RX\n:bonedata\nbegin\nname elbow\ndof rx\nend\n", "s.asf")
+    (found,) = read(tmp_path)
+    assert found.loc[0, ["root_rz", "back_1", "elbow_rx"]].tolist() == [-24.943, -18.435, -15.888]
+
+
+@pytest.mark.parametrize("plural", ["s", ""])
+def test_a_movement_dataset(plural):
+    axes = "time", "space", f"keypoint{plural}", f"individual{plural}"
+    position = np.stack([POINTS, POINTS + 1]).transpose(1, 3, 2, 0)
+    confidence = np.where(np.arange(30) == 4, 0.1, np.nan)[:, None, None] * np.ones((2, 2))
+    dataset = xarray.Dataset(
+        {"position": (axes, position), "confidence": (axes[:1] + axes[2:], confidence)},
+        dict(
+            zip(axes, [np.arange(30) / 40, list("xyz"), ["nose", "tail"], ["a", "b"]], strict=True)
+        ),
+        {"fps": 40, "time_unit": "seconds"},
+    )
+    found = read(dataset)
+    assert found[1].dropna().equals(TABLE.drop(4) + 1) and found.fps == 40
+    assert read(dataset.isel({axes[3]: 0}))[0].equals(found[0])
+    with pytest.raises(TypeError, match=r"read\(dataset\)"):
+        segment(dataset)
+
+
+@pytest.mark.parametrize("name", WRITERS)
+def test_binary_files_that_are_cut_short_or_mislabelled(name, tmp_path, write):
+    WRITERS[name](tmp_path / name)
+    content = (tmp_path / name).read_bytes()
+    for size in (0, 3, len(content) // 10, len(content) // 2):
+        with pytest.raises(ValueError, match=name):
+            read(write(content[:size], name))
+    for other in (
+        {*WRITERS, "a.csv", "a.bvh"} - {name} - ({"a.npy", "a.npz"} if "np" in name else set())
+    ):
+        with pytest.raises(ValueError, match=other):
+            read(write(content, other))
+    with pytest.raises(ValueError, match=f"{name} is not"):
+        read(write(TABLE.to_csv(), name))
+
+
+def test_headers_that_claim_more_than_memory_holds(tmp_path, write, formats):
+    with h5py.File(tmp_path / "a.h5", "w") as file:
+        file.create_dataset("data", (10**13, 3), float, chunks=(100, 3))
+    with (tmp_path / "a.npy").open("wb") as file:
+        header = {"descr": "<f8", "fortran_order": False, "shape": (10**13, 3)}
+        np.lib.format.write_array_header_1_0(file, header)
+    savemat(tmp_path / "a.mat", {"data": FLAT})
+    shapes = struct.pack("<ii", 30, 6), struct.pack("<ii", 2**31 - 1, 2**20)
+    write((tmp_path / "a.mat").read_bytes().replace(*shapes), "a.mat")
+    write(
+        (formats / "layouts/small.bvh").read_text().replace("Frames: 40", f"Frames: {10**13}"),
+        "a.bvh",
+    )
+    for name in ("a.h5", "a.npy", "a.mat", "a.bvh"):
+        with pytest.raises(ValueError, match=f"{name} (claims|is .*cut short)"):
+            read(tmp_path / name)
+
+
+@pytest.mark.parametrize(
+    ("name", "library"),
+    [("a.c3d", "c3d"), ("a.h5", "h5py"), ("a.parquet", "pyarrow"), ("a.xlsx", "openpyxl")],
+)
+def test_a_missing_library_is_named_with_the_command(name, library, write, monkeypatch):
+    monkeypatch.setitem(sys.modules, library, None)
+    with pytest.raises(ImportError, match=r'pip install "pyro_rffhsmm\[formats\]"'):
+        read(write("", name))
+
+
+def columns_of(skip, delimiter, columns):
+    return lambda path: np.genfromtxt(path, delimiter=delimiter, skip_header=skip, usecols=columns)
+
+
+def amc_values(path):
+    words = [word for line in path.read_text().splitlines()[3:] for word in line.split()[1:]]
+    return np.array(words, float).reshape(-1, 62)
+
+
+def sleap_values(path):
+    with h5py.File(path) as file:
+        return np.where(file["point_scores"][0] < 0.6, np.nan, file["tracks"][0, :, 0]).T
+
+
+REAL = {  # the rate that its format states, and the rows of its first recording
+    "actigraph13.csv": (1 / 15, columns_of(10, ",", None)),
+    "animalta.csv": (30, columns_of(1, ";", [4, 5])),
+    "arm26.trc": (120, columns_of(6, None, range(2, 11))),
+    "ax3_unix.csv": (100, columns_of(0, ",", [1, 2, 3])),
+    "cmu.amc": (None, amc_values),
+    "cmu.bvh": (120, columns_of(275, None, None)),
+    "dlc_multi.csv": (None, columns_of(4, ",", [n for n in range(73) if n % 3])),
+    "freemocap.csv": (None, lambda path: columns_of(1, ",", [5, 6, 7])(path).reshape(2, -1)),
+    "motive_rigid.csv": (100, columns_of(7, ",", [n for n in range(2, 26) if n % 8 != 1])),
+    "openface.csv": (1000, columns_of(1, ",", range(4, 431))),
+    "sleap.analysis.h5": (None, sleap_values),
+    "vicon_emg_traj.csv": (100, columns_of(17, ",", range(2, 14))),
+    "xsens.txt": (50, columns_of(5, None, range(1, 14))),
+}
+
+
+@pytest.mark.parametrize("name", REAL)
+def test_real_files(name, real_data):
+    path, (fps, other) = real_data / "formats/real" / name, REAL[name]
+    found, expected = read(path), other(path)
+    assert same(found[0].dropna(how="all"), expected[~np.isnan(expected).all(1)])
+    assert found.fps == (fps and pytest.approx(fps, rel=0.02))
