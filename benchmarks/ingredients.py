@@ -12,6 +12,7 @@ from pyro_rffhsmm import segment
 from pyro_rffhsmm.auto import examples, fitting, job, request, searching
 from pyro_rffhsmm.signals.steps import movement
 
+SEEDS = {"given": range(1), "examples": range(6)}  # a seed also chooses the examples
 UNSHIFTED = job.POLISHING._replace(shifts=())
 WITHOUT = {
     "given": {
@@ -36,7 +37,7 @@ WITHOUT = {
 
 def error(name: str, protocol: str, ingredient: str) -> float:
     with WITHOUT[protocol][ingredient]():
-        return score(name, protocol, ours, seed=0).error
+        return np.mean([score(name, protocol, ours, seed).error for seed in SEEDS[protocol]])
 
 
 if __name__ == "__main__":

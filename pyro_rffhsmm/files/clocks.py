@@ -17,7 +17,6 @@ from pyro_rffhsmm.files.vocabulary import (
     unit_of,
 )
 from pyro_rffhsmm.signals.channels import counts_evenly, name_key, named_like_clock
-from pyro_rffhsmm.signals.rates import are_alike, rate_of
 
 Groups = list[np.ndarray]  # the rows of each recording
 
@@ -26,6 +25,7 @@ MOSTLY = 0.8  # of its steps, a counter takes its usual one
 LONGEST_CHANCE_RISE = 20  # rows; a signal that rises for longer without a dip may be a clock
 DATES = (1e8, 4e9)  # seconds since 1970, from 1973 to 2096
 SERIAL_DAYS = (3e4, 8e5)  # as spreadsheets and MATLAB count dates
+DOTNET_TICKS = (6.2e17, 6.6e17)  # of 100 ns, since the year one
 DAY_STEP = 2e-4  # in them; as seconds, that would be faster than sensors sample
 SLOWEST_STEP, SLOWEST_SECONDS = 3600, 4  # seconds; at all, and where no unit is stated
 UNIT_NAMES = {1.0: "seconds", 1e-3: "milliseconds", 1e-6: "microseconds", 1e-9: "nanoseconds"}
@@ -82,7 +82,8 @@ def _steps(values: np.ndarray, groups: Groups) -> np.ndarray:
 
 
 def _always_rises(values: np.ndarray, groups: Groups) -> bool:
-    if (np.diff(values[groups[0][:LONGEST_CHANCE_RISE]]) <= 0).any():  # the quick test
+    first = values[groups[0][:LONGEST_CHANCE_RISE]]
+    if (first[1:] <= first[:-1]).any():  # the quick test
         return False
     return len(steps := _steps(values, groups)) > LONGEST_CHANCE_RISE and bool(steps.min() > 0)
 
@@ -121,6 +122,8 @@ def _counts(column: Column, groups: Groups, is_alone: bool) -> bool:
 
 
 def _counts_but_for_skips(values: np.ndarray) -> bool:
+    if np.isinf(values).any():
+        return False
     if counts_evenly(values):
         return True
     steps = np.diff(_without_wraps(values))
@@ -281,17 +284,22 @@ def _unit_of_date(values: np.ndarray, step: float) -> float | None:
 
 def _guess_unit(sheet: Sheet, clock: Clock, step: float) -> float:
     """From the stated rate, from the size of a date, or else from a likely rate."""
-    if sheet.fps:
-        rate = rate_of(np.sort(clock.values[np.isfinite(clock.values)][:1000])) or 1 / step
-        agreeing = (unit for unit in UNIT_NAMES if 0.5 < sheet.fps * unit / rate < 2)
-        return next(agreeing, 1 / (step * sheet.fps))
-    if (unit := _unit_of_date(clock.values, step)) and are_alike(1, max(1.0, step * unit)):
+    unit, size = _unit_of_date(clock.values, step), np.nanmax(clock.values)
+    if DOTNET_TICKS[0] < size < DOTNET_TICKS[1]:
+        return 1e-7
+    if unit and step * unit <= 1:
         return unit
-    if SERIAL_DAYS[0] < np.nanmax(clock.values) < SERIAL_DAYS[1] and step < DAY_STEP:
+    if sheet.fps:
+        agreeing = (unit for unit in UNIT_NAMES if 0.5 < sheet.fps * unit * step < 2)
+        return next(agreeing, 1 / (step * sheet.fps))
+    if SERIAL_DAYS[0] < size < SERIAL_DAYS[1] and step < DAY_STEP:
         unit, name = DAY, "days"
+    elif name_key(clock.name) == "sampletimefine" and step < 1000:  # Xsens's
+        unit, name = 1e-4, "ticks of 0.1 ms"
     else:
-        likely = (u for u in UNIT_NAMES if step * u < (SLOWEST_SECONDS if u == 1 else 1))
-        unit = unit or next(likely, 1e-9)
+        if unit not in (1, 1e-3):  # slow loggers write those; any other is the time since a start
+            likely = (u for u in UNIT_NAMES if step * u < (SLOWEST_SECONDS if u == 1 else 1))
+            unit = next(likely, 1e-9)
         name = UNIT_NAMES[unit]
     note = f"Column {clock.name!r} states no unit; {name} are a guess. If it is wrong, give --fps."
     sheet.notes.append(note) if unit == 1 and step < 1 else sheet.warn(note)

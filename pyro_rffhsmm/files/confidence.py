@@ -10,10 +10,20 @@ from pyro_rffhsmm.signals.channels import words_of
 from pyro_rffhsmm.signals.points import find_vectors
 from pyro_rffhsmm.util.notes import plural
 
-_ALWAYS = {"likelihood", "confidence"}  # the others may be signals, unless they belong to a point
-_SURENESS = _ALWAYS | {"conf", "score", "scores", "prob", "probability", "visibility", "c", "p"}
-_QUALITY = {"error", "residual", "quality", "ncams", "presence", "reprojection"}
-PERCENT = (3, 100)  # a highest value between these is a percentage; Kinect's levels go up to three
+_ALWAYS = {"likelihood", "confidence", "conf"}  # the others may be signals, unless of a point
+_SURENESS = _ALWAYS | {"score", "scores", "prob", "probability", "visibility", "c"}
+_QUALITY = {
+    "error",
+    "residual",
+    "quality",
+    "ncams",
+    "presence",
+    "reprojection",
+    "tracking",
+    "state",
+}
+HIGHEST = 1.5  # a network's score may be a little over one
+PERCENT = (3, 100)  # a highest confidence between these is a percentage; Kinect's go up to three
 
 
 def mask_unsure_points(sheet: Sheet) -> None:
@@ -29,7 +39,7 @@ def mask_unsure_points(sheet: Sheet) -> None:
         if len(rest) == len(own) - 1 and _is_confidence(columns[number]):
             if not rest and (own[0] in _ALWAYS or (() in points and len(own[0]) > 1)):
                 masks[number] = list(range(len(columns)))
-            elif rest and rest in points and not (own[0] == "p" and rest[0].isdigit()):
+            elif rest and rest in points:
                 masks[number] = points[rest]
     if any(len(own) == len(columns) for own in masks.values()):
         masks |= {n: list(range(len(columns))) for n, own in enumerate(words) if own == ["success"]}
@@ -59,4 +69,5 @@ def mask_unsure_points(sheet: Sheet) -> None:
 
 def _is_confidence(column: Column) -> bool:
     lowest, highest = np.fmin.reduce(column.values), np.fmax.reduce(column.values)
-    return not (lowest < -1 or highest > PERCENT[1] or column.is_text.any())
+    limit = PERCENT[1] if _ALWAYS & set(words_of(column.name)) else HIGHEST
+    return not (lowest < -1 or highest > limit or column.is_text.any())

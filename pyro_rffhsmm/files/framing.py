@@ -9,6 +9,8 @@ COARSE = 0.25  # of the steps; if more are zero, rows share stamps, and are spre
 # A clock is regular if nearly all steps are this close to a whole number of frames.
 CLOSE, NEARLY_ALL = 0.25, 0.9
 LONG_STEP = 3  # times nearly all of an irregular clock's steps: only that is a gap
+LONGEST_BURST = 50  # rows that a radio delivers at once
+ROUNDING = 1.2  # steps; rounded times stray from an even clock by no more
 SMOOTHING = 5  # rows; a stamp that is late or early for fewer has lost no frame
 
 
@@ -24,10 +26,13 @@ def frame_rows(size: int, times: np.ndarray | None, counter: np.ndarray | None) 
         frames = np.maximum.accumulate((filled - filled[0]).round() - frames) + frames
     if times is not None:
         times = _filled(times, frames)
-    if times is not None and np.count_nonzero(np.diff(times) == 0) > COARSE * size:
-        times = _spread(times)
+    is_coarse = False
+    if times is not None:
+        times = _bursts_as_stamps(times)
+        if is_coarse := bool(np.count_nonzero(np.diff(times) == 0) > COARSE * size):
+            times = _spread(times)
     if times is not None and counter is None:
-        frames = frames + np.append(0, _lost_frames(np.diff(times)).cumsum())
+        frames = frames + np.append(0, _lost_frames(np.diff(times), is_coarse).cumsum())
     return Framing(frames.astype(float), times)
 
 
@@ -41,6 +46,21 @@ def _filled(values: np.ndarray, frames: np.ndarray) -> np.ndarray | None:
     pace = np.median(np.diff(values[seen]) / np.diff(frames[seen]))
     beyond = frames - frames.clip(frames[seen][0], frames[seen][-1])
     return np.interp(frames, frames[seen], values[seen]) + pace * beyond
+
+
+def _bursts_as_stamps(times: np.ndarray) -> np.ndarray:
+    """Rows that arrive in regular bursts all get the time of their burst's first."""
+    steps = np.diff(times)
+    waits = np.flatnonzero(steps > LONG_STEP * np.median(steps)) if len(steps) else steps
+    if len(waits) < max(3, len(times) / LONGEST_BURST):
+        return times
+    if any(
+        np.subtract(*np.quantile(x, [0.9, 0.1])) > np.median(x) / 2
+        for x in (np.diff(waits), steps[waits])
+    ):
+        return times
+    first = np.append(0, waits + 1)
+    return times[first].repeat(np.diff(first, append=len(times)))
 
 
 def _spread(times: np.ndarray) -> np.ndarray | None:
@@ -58,15 +78,17 @@ def _spread(times: np.ndarray) -> np.ndarray | None:
     return stamps.repeat(count) + (np.arange(len(times)) - first.repeat(count)) * step.repeat(count)
 
 
-def _lost_frames(steps: np.ndarray) -> np.ndarray:
+def _lost_frames(steps: np.ndarray, is_coarse: bool) -> np.ndarray:
     """How many frames fell out in each step."""
     lost = np.zeros(len(steps))
     if not (steps > 0).any() or steps.max() <= 1.5 * (usual := np.median(steps[steps > 0])):
         return lost
     size = steps / steps[steps <= 1.5 * usual].mean()
-    doubled = np.diff(np.flatnonzero(size.round() == 2))
-    is_rounded = len(doubled) > 2 and np.ptp(doubled) <= 1  # as 90 fps is, in hundredths
-    if is_rounded or (np.abs(size - size.round()) < CLOSE).mean() < NEARLY_ALL:
+    clock = np.append(0, steps[size < 2.5].cumsum())  # without its pauses
+    rows = np.arange(len(clock))
+    strays = np.ptp(clock - np.polyfit(rows, clock, 1)[0] * rows) / usual
+    is_rounded = np.count_nonzero(size.round() == 2) > 2 and strays < ROUNDING  # 90 fps in 0.01 s
+    if is_coarse or is_rounded or (np.abs(size - size.round()) < CLOSE).mean() < NEARLY_ALL:
         is_gap = steps > LONG_STEP * np.quantile(steps, NEARLY_ALL, method="lower")
         return np.where(is_gap, (steps / steps[~is_gap].mean()).round() - 1, 0)
     behind = median_filter(np.append(0, np.cumsum(size - 1)), SMOOTHING, mode="nearest")

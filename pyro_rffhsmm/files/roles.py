@@ -2,6 +2,7 @@
 
 import unicodedata
 from collections.abc import Iterator
+from dataclasses import replace
 from pathlib import Path
 from typing import NamedTuple
 
@@ -19,17 +20,20 @@ from pyro_rffhsmm.files.tidying import tidy_table
 from pyro_rffhsmm.files.vocabulary import (
     LABELS,
     counts_frames,
+    is_remark,
     may_count,
     may_identify,
     may_tell_time,
 )
-from pyro_rffhsmm.signals.channels import name_key, select_channels
+from pyro_rffhsmm.signals.channels import name_key, select_channels, words_of
+from pyro_rffhsmm.signals.points import find_places
 from pyro_rffhsmm.signals.rates import are_alike, rate_of
 from pyro_rffhsmm.util.notes import plural
 
 WORDS_CHECKED = 50  # of a column's text cells, to tell words from numbers with units
 MOST_FILLED = 2**23  # missing values that lost frames may add to a table, or as many as it has
 UNEVEN, RARELY = 0.5, 0.02  # of a step, and of the steps: rounding and jitter stay below that
+STEADY = 0.2  # of the rows; an identifier changes in fewer
 VIDEO_INDEX = "frame_idx"  # SLEAP's, which counts the video's frames from zero
 
 
@@ -97,7 +101,7 @@ def _framed(
 ) -> Iterator[tuple[str, np.ndarray, np.ndarray, np.ndarray | None]]:
     """Each recording's name and rows, and the rows' frames and times."""
     if counter is not None and times is not None and not counts_frames(counter.name):
-        counter = None
+        counter = counter if sheet.fps else None  # without a stated rate it may only count rows
     most = max(MOST_FILLED / len(sheet.left), sheet.size) / len(grouping.rows)
     for name, rows in grouping.rows.items():
         count = None if counter is None else counter.values[rows]
@@ -135,10 +139,11 @@ def _rate(sheet: Sheet, times: np.ndarray | None) -> float | None:
 
 def _take_signals(sheet: Sheet) -> dict[str, np.ndarray]:
     for column in [column for column in sheet.left if not sheet.is_wanted(column)]:
-        if _holds_words(column):
+        if _holds_words(column) or (is_remark(column.name) and column.is_blank.all()):
             sheet.drop(column, "text")
-        elif name_key(column.name) in LABELS or (may_identify(column.name) and column.is_whole):
+        elif name_key(column.name) in LABELS or _identifies(column):
             sheet.drop(column, "labels or identifiers")
+    _mask_infinite_points(sheet)
     mask_unsure_points(sheet)
     sheet.note_what_was_dropped()
     if not sheet.left:
@@ -154,6 +159,27 @@ def _take_signals(sheet: Sheet) -> dict[str, np.ndarray]:
             f"{sheet.path} has no signal: every value is missing. {' '.join(sheet.notes)}"
         )
     return {column.name: column.values for column in sheet.left}
+
+
+def _identifies(column: Column) -> bool:
+    """A ``sensor`` or an ``index`` finger may also be a signal, which changes all the time."""
+    if not (may_identify(column.name) and column.is_whole):
+        return False
+    changes = np.count_nonzero(np.diff(column.codes()))
+    return words_of(column.name)[-1] == "id" or bool(changes <= 1 + STEADY * len(column.values))
+
+
+def _mask_infinite_points(sheet: Sheet) -> None:
+    """Some trackers write inf in the rows where they have lost a point."""
+    lost = np.zeros(sheet.size, dtype=bool)
+    for place in find_places([column.name for column in sheet.left]):
+        lost |= np.all([np.isinf(sheet.left[own].values) for own in place.channels], 0)
+    if lost.any():
+        sheet.notes.append("Took points at infinity for missing ones.")
+        sheet.left = [
+            replace(column, values=np.where(lost & np.isinf(column.values), np.nan, column.values))
+            for column in sheet.left
+        ]
 
 
 def _holds_words(column: Column) -> bool:

@@ -1,13 +1,16 @@
 """Choose among the tables of one file: its sections, sheets or variables."""
 
+import re
 from pathlib import Path
 
 import numpy as np
 
 from pyro_rffhsmm.files.table import WARNING, ReadOptions, Table
-from pyro_rffhsmm.signals.channels import matches, name_key, words_of
+from pyro_rffhsmm.signals.channels import matches, name_key
 from pyro_rffhsmm.signals.points import find_places
 from pyro_rffhsmm.util.notes import abridge
+
+_WHEN = r"([ _.-]?(time|frame|s|sec|ms))?( ?[(\[].*| - .*)?"  # may follow a start or a stop
 
 
 class NoRecording(ValueError):
@@ -59,12 +62,14 @@ def _holds_intervals(table: Table) -> bool:
     numbers = [c for c in table.columns if not (c.mostly_text or c.is_blank.all())]
     if table.named:
         starts, stops = (
-            [column for column in numbers if set(words_of(column.name)[:1]) & words]
-            for words in ({"start", "begin", "onset"}, {"stop", "end", "offset"})
+            [column for column in numbers if re.fullmatch(name + _WHEN, name_key(column.name))]
+            for name in ("(start|begin|onset)", "(stop|end|offset)")
         )
         numbers = [*starts[:1], *stops[:1]]
     if len(numbers) != 2:
         return False
     start, stop = (column.values for column in numbers)
-    in_order = table.named or bool((np.diff(start) >= 0).all() and start[0] >= 0 and len(start) > 2)
-    return in_order and not (stop < start).any()
+    in_turn = table.named or (len(start) > 2 and (start[1:] >= stop[:-1]).mean() > 0.5)
+    return bool(
+        in_turn and not (stop < start).any() and (table.named or (np.diff(start) >= 0).all())
+    )

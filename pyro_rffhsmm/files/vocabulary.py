@@ -83,6 +83,10 @@ def subject_of(name: str) -> str:
     return " ".join(words[:-1] if len(words) > 1 and words[-1] in _COUNTING | {"name"} else words)
 
 
+def is_remark(name: str) -> bool:
+    return re.fullmatch("(comment|remark|note|annotation)s?", name_key(name)) is not None
+
+
 def may_identify(name: str) -> bool:
     last = ["", *words_of(name)][-1]
     kinds = INDIVIDUALS | EPISODES | PARTS | LABELS | _OTHER_OWNERS | {REPEATED_HEADER}

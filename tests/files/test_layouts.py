@@ -49,10 +49,12 @@ def test_channels_get_telling_names(name, channels):
 
 
 @pytest.mark.parametrize("name", [name for name in LAYOUTS.index if "." in name])
-def test_neither_the_parser_nor_the_size_of_blocks_changes_the_reading(name, monkeypatch):
+@pytest.mark.parametrize("way", ["whole", "blocks", "cells"])
+def test_neither_the_parser_nor_the_size_of_blocks_changes_the_reading(name, way, monkeypatch):
     expected = read(FORMATS / "layouts" / name)
-    monkeypatch.setattr(body._Reader, "quickly", lambda *_: None)
     monkeypatch.setattr(decoding, "BLOCK", 256)
+    for skipped in {"whole": [], "blocks": ["at_once"], "cells": ["at_once", "quickly"]}[way]:
+        monkeypatch.setattr(body._Reader, skipped, lambda *_: None)
     for own, other in zip(read(FORMATS / "layouts" / name), expected, strict=True):
         pd.testing.assert_frame_equal(own, other, check_exact=True)
 
@@ -106,6 +108,7 @@ CLOCKS = {
     "since 1970": {"timestamp": 1_700_000_000_000 + TICKS},
     "a register that wraps": {"millis": (TICKS + 5000) % 2**16},
     "missing cells": {"time (s)": np.where(np.arange(100) % 33, TICKS / 1000, np.nan)},
+    "bursts": {"time (ms)": np.arange(100) // 5 * 200 + np.arange(100) % 5},
     "a late and an early stamp": {"t_ms": TICKS + 35 * np.eye(100)[20] - 35 * np.eye(100)[60]},
 }
 
@@ -117,7 +120,7 @@ def test_clocks(name, write):
     assert found.fps == pytest.approx(25, rel=1e-3)
 
 
-@pytest.mark.parametrize("fps", [30, 60, 70, 90, 120])
+@pytest.mark.parametrize("fps", [30, 60, 70, 80, 90, 120, 160])
 def test_rounded_times_lose_no_frames(fps, write):
     found = read(write(table_with(time=(np.arange(600) / fps).round(2))))
     assert len(found[0]) == 600 and found.fps == pytest.approx(fps, rel=5e-3)
@@ -184,6 +187,40 @@ def test_channels_at_stated_rates_are_aligned(write):
     rows = [f"{x},{y if n < 10 else ''}" for n, (x, y) in enumerate(SIGNAL[:80].reshape(40, 2))]
     found = read(write("\n".join(["emg,acc", "2000 Hz,500 Hz", *rows])))
     assert found.fps == 2000 and found[0]["acc"].dropna().index.tolist() == list(range(0, 40, 4))
+
+
+WHOLE = np.random.default_rng(0).integers(100, 999, size=(40, 3))
+EXPORTS = {  # the lines above the data, the form of a row, and the rate
+    "three digits": ("a,b,c", "{},{},{}", None),
+    "named like identifiers": ("sensor,L_index,joint", "{},{},{}", None),
+    "named like confidence": ("x1,y1,c1", "{},{},{}", None),
+    "R": ('"a" "b" "c"', '"{n}" {} {} {}', None),
+    "closing semicolons": ("", "{},{},{};", None),
+    "lists without brackets": ("time\tq", "{t}\t{}.0,{}.0,{}.0", 50),
+    "LabVIEW": ("Delta_X\t0.02\t\nX_Value\ta\tb\tc\tComment", "{t}\t{}\t{}\t{}", 50),
+    "pandas, with levels": (",hand,hand,foot\n,x,y,x\ntime,,,", "{t},{},{},{}", 50),
+    "Empatica": ("1684059630.0,1684059630.0,1684059630.0\n32.0,32.0,32.0", "{},{},{}", 32),
+    "epochs": ("Created at 30 Hz\nEpoch Period (hh:mm:ss) 00:00:10", "{},{},{}", 0.1),
+}
+
+
+@pytest.mark.parametrize("name", EXPORTS)
+def test_further_exports(name, write):
+    head, row, fps = EXPORTS[name]
+    rows = [row.format(*own, n=n + 1, t=n / 50) for n, own in enumerate(WHOLE)]
+    found = read(write("\n".join([head, *rows])))
+    assert np.array_equal(found[0], WHOLE) and found.fps == (fps and pytest.approx(fps))
+
+
+def test_a_point_at_infinity_is_lost(write):
+    assert read(write("X,Y,speed\n1.5,2,3\ninf,inf,inf\n4,5,6"))[0].count().sum() == 6
+
+
+def test_a_time_a_value_and_a_label_are_no_intervals(write):
+    assert (
+        len(read(write("".join(f"{n / 50},{20 + x},walk\n" for n, x in enumerate(SIGNAL))))[0])
+        == 600
+    )
 
 
 def test_labelled_intervals_are_no_recording(tmp_path, write):

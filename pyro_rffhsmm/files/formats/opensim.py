@@ -28,9 +28,8 @@ def read_mot(path: Path, options: ReadOptions) -> list[Table]:
     notes: list[str] = []
     with Text(path, options.encoding, notes) as text:
         stated = re.search(r"(?:nRows=|datarows )\s*(\d+)", text.through("endheader.*"))
-        return [
-            _checked(table, stated[1] if stated else "") for table in read_sections(text, options)
-        ]
+        tables = read_sections(text, options)
+    return [_checked(table, stated[1] if stated else "") for table in tables]
 
 
 def _checked(table: Table, stated: str) -> Table:

@@ -9,6 +9,7 @@ import numpy as np
 
 from pyro_rffhsmm.files.formats.binary import library, opening
 from pyro_rffhsmm.files.table import Column, ReadOptions, Table
+from pyro_rffhsmm.files.vocabulary import may_tell_time
 from pyro_rffhsmm.util.limits import require_room
 from pyro_rffhsmm.util.notes import abridge
 
@@ -50,7 +51,7 @@ def _columns(arrow: Any, name: str, cells: Any, elements: list[str] | None) -> l
         unit = "s" if name == "timestamp" and types.is_float32(cells.type) else ""
         return [Column.of_numbers(name, cells.to_numpy(zero_copy_only=False), unit)]
     if types.is_timestamp(cells.type) or types.is_duration(cells.type):
-        times = cells.to_pandas()
+        times, name = cells.to_pandas(), name if may_tell_time(name) else f"{name} time"
         return [Column.of_numbers(name, (times - times.min()).dt.total_seconds().to_numpy(), "s")]
     if not types.is_nested(cells.type):
         words = [None if cell is None else str(cell) for cell in cells.to_pylist()]

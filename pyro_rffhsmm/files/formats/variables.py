@@ -28,13 +28,19 @@ def variable_tables(variables: Iterable[Variable]) -> list[Table]:
     tables = []
     for (group, _), arrays in groups.items():
         title = "/".join(filter(None, [group, max(arrays, key=lambda name: arrays[name].size)]))
-        fps = rates.get(group, rates.get(group.rpartition("/")[0], rates.get("")))
+        fps = next(
+            (rates[own] for own in sorted(rates, reverse=True) if _is_within(group, own)), None
+        )
         if len(arrays) == 1:
             tables.append(Table.of_array(next(iter(arrays.values())), None, title, fps))
         else:
             columns = [own for name, array in arrays.items() for own in _columns(name, array)]
             tables.append(Table(columns, True, None, [], title, fps))
     return tables
+
+
+def _is_within(group: str, outer: str) -> bool:
+    return not outer or f"{group}/".startswith((f"{outer}/", f"{outer}["))
 
 
 def _columns(name: str, array: np.ndarray) -> list[Column]:

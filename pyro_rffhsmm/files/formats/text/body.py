@@ -2,6 +2,7 @@
 
 import io
 from dataclasses import dataclass, field
+from pathlib import Path
 from typing import NamedTuple
 
 import numpy as np
@@ -10,6 +11,7 @@ import pandas as pd
 from pyro_rffhsmm.files.formats.text.cells import parse_column
 from pyro_rffhsmm.files.formats.text.decoding import Text, count_of
 from pyro_rffhsmm.files.formats.text.rows import (
+    SAMPLE,
     Row,
     is_blank,
     is_comment,
@@ -20,6 +22,8 @@ from pyro_rffhsmm.files.formats.text.rows import (
 from pyro_rffhsmm.files.table import Column, ReadOptions
 from pyro_rffhsmm.files.vocabulary import REPEATED_HEADER
 from pyro_rffhsmm.util.notes import abridge, plural
+
+Source = Path | io.BytesIO
 
 SMALL = 2**18  # characters, which are soon read cell by cell
 # Before pandas 3.1, the default parser may miss the last digit.
@@ -45,7 +49,8 @@ class _Block(NamedTuple):
 
 def read_rows(text: Text, layout: Layout, options: ReadOptions) -> tuple[list[Column], np.ndarray]:
     """The columns, and each row's line, up to the end of the text or the title of another table."""
-    reader, blocks = _Reader(text, layout, options), []
+    reader = _Reader(text, layout, options)
+    blocks = [whole] if (whole := reader.at_once()) else []
     while not reader.ended:
         first = text.line
         if not (content := text.take()):
@@ -69,6 +74,8 @@ def _middle(content: str) -> int:
 
 
 def _joined(parts: list[Column]) -> Column:
+    if len(parts) == 1:
+        return parts[0]
     whole = Column.of_numbers(parts[0].name, np.concatenate([part.values for part in parts]))
     if all(part.words is None for part in parts):
         return whole
@@ -89,31 +96,41 @@ class _Reader:
         self.headers: list[int] = []  # that repeat the header,
         self.short: list[Row] = []  # and the last two that are short
 
+    def at_once(self) -> _Block | None:
+        """All the rest of a large file of plain rows, which pandas may read on several cores."""
+        text, first, delimiters = self.text, self.text.line, 0
+        if not text.is_large_utf8:
+            return None
+        with Text(text.path, None, []) as again:
+            row = again.head()[first - 1 : first] if first <= SAMPLE else []
+            if not row:
+                return None
+            again.skip_to(first)
+            for content in iter(again.take, ""):
+                delimiters += count_of(self.layout.delimiter, content.encode())
+        if block := self._plain(text.path.resolve(), range(first, again.line), row[0], delimiters):
+            text.drop_rest()
+        return block
+
     def quickly(self, content: str, first: int) -> _Block | None:
-        """None unless every line is a plain row."""
-        delimiter, count = self.layout.delimiter, self.text.line - first
-        raw = content.encode()
-        cells = (
-            content.count(delimiter, 0, content.index("\n")) + 1
-        )  # with any empty ones at the end
+        raw, row = content.encode(), content[: content.index("\n")]
+        lines = range(first, self.text.line)
+        return self._plain(io.BytesIO(raw), lines, row, count_of(self.layout.delimiter, raw))
+
+    def _plain(self, source: Source, lines: range, row: str, delimiters: int) -> _Block | None:
+        """By pandas; None unless every line is a plain row.
+
+        :param row: the first. :param delimiters: how many there are in all.
+        """
+        delimiter, count = self.layout.delimiter, len(lines)
+        cells = row.count(delimiter) + 1  # with any empty ones at the end
         if delimiter == " ":
             cells = self.width
-        elif cells < max(2, self.width) or count_of(delimiter, raw) != count * (cells - 1):
+        elif cells < max(2, self.width) or delimiters != count * (cells - 1):
             return None
         numeric = [n for n in range(cells) if n not in self.textual]
         try:
-            table = pd.read_csv(
-                io.BytesIO(raw),
-                sep=r"\s+" if delimiter == " " else delimiter,
-                header=None,
-                dtype={n: object if n in self.textual else float for n in range(cells)},
-                na_values={n: list(self.missing) for n in numeric},
-                low_memory=False,
-                keep_default_na=False,
-                skipinitialspace=True,
-                decimal=self.layout.decimal,
-                **_EXACT,
-            )
+            table = self._parsed(source, lines.start, numeric)
         except (ValueError, OverflowError):
             return None
         if (
@@ -123,8 +140,9 @@ class _Reader:
         ):
             return None
         # pandas pads a short row; and a row without numbers may be a comment, or end the table.
-        no_numbers = table[numeric].isna().all(axis=1)
-        if no_numbers.iloc[-1] or (self.textual and no_numbers.any()):
+        doubtful = table.loc[table[numeric[0]].isna(), numeric]
+        no_numbers = doubtful.index[doubtful.isna().all(axis=1)]
+        if len(no_numbers) and (self.textual or no_numbers[-1] == count - 1):
             return None
         if delimiter == " " and (table[cells - 1].isna() | (table[cells - 1] == "")).any():
             return None
@@ -132,12 +150,12 @@ class _Reader:
             return None
         self.after_blank = False
         columns = [
-            self._column(n, table[n].to_numpy())
+            self._column(n, table.pop(n).to_numpy())
             if n in self.textual
-            else Column.of_numbers(name, table[n].to_numpy(copy=True))
+            else Column.of_numbers(name, table.pop(n).to_numpy(float, copy=True))
             for n, name in enumerate(self.layout.names)
         ]
-        return _Block(columns, np.arange(first, first + count))
+        return _Block(columns, np.arange(lines.start, lines.stop))
 
     def carefully(self, content: str, first: int) -> _Block:
         rows, lines, layout = [], [], self.layout
@@ -187,6 +205,22 @@ class _Reader:
         if self.headers:
             columns.append(Column.of_numbers(REPEATED_HEADER, np.searchsorted(self.headers, lines)))
         return columns, lines
+
+    def _parsed(self, source: Source, first: int, numeric: list[int]) -> pd.DataFrame:
+        delimiter, missing = self.layout.delimiter, list(self.missing)
+        return pd.read_csv(
+            source,
+            skiprows=first - 1 if isinstance(source, Path) else None,
+            compression=None,
+            sep=r"\s+" if delimiter == " " else delimiter,
+            header=None,
+            dtype=dict.fromkeys(self.textual, object) | dict.fromkeys(numeric, float),
+            na_values=dict.fromkeys(numeric, missing) if self.textual else missing,
+            keep_default_na=False,
+            skipinitialspace=bool(self.textual),  # before a quote
+            decimal=self.layout.decimal,
+            **_EXACT,
+        )
 
     def _fitted(self, line: int, cells: list[str]) -> list[str]:
         if len(cells) < (self.layout.least_cells or self.width) or not is_blank(

@@ -18,6 +18,7 @@ _PATTERNS = {
     ",": re.compile(_NUMBER.format(mark=",", group=".")),
 }
 _LIST = re.compile(r"(?:array\(|tensor\()?[\[(][\[\]()\s,;\d.+\-eEnaN]*[\])]")
+_BARE_LIST = re.compile(r"-?[\d.]+(e[+-]\d+)?(,-?[\d.]+(e[+-]\d+)?){2,3}")
 _WITH_UNIT = re.compile(r"[($\u20ac\u00a3 ]*[+-]?[\d.,]*\d\s*[%a-z\u00b0\u20ac)-]{0,4}")
 
 
@@ -25,7 +26,7 @@ def tidy(cell: str) -> str:
     """Lower case, without padding, typographic signs or a spreadsheet's marks for text."""
     if not cell.isascii():
         cell = unicodedata.normalize("NFKC", cell).translate(_SIGNS).replace("\u200b", "")
-    return cell.strip().removeprefix("=").strip("\"'").strip().lower()
+    return cell.strip().removeprefix("=").removesuffix(";").strip("\"'").strip().lower()
 
 
 def parse_cell(cell: str, decimal: str) -> float | None:
@@ -48,7 +49,9 @@ def is_number(cell: str) -> bool:
 
 
 def is_list(cell: str) -> bool:
-    """Of at least two numbers, as Python, NumPy and torch print them."""
+    """Of at least two numbers, as Python, NumPy and torch print them; or as OpenSim does."""
+    if _BARE_LIST.fullmatch(cell):
+        return True
     return (
         _LIST.fullmatch(cell) is not None and re.search(r"[\dn.][\s,;]+[-+\dn.]", cell) is not None
     )

@@ -12,7 +12,7 @@ from pyro_rffhsmm.files.formats.binary import refuse_other_formats
 from pyro_rffhsmm.files.formats.text.rows import LONGEST_QUOTE, SAMPLE
 from pyro_rffhsmm.files.table import WARNING
 
-BLOCK = 2**23  # bytes that are held as text at a time
+BLOCK = 2**22  # bytes that are held as text at a time
 _BOMS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
     (codecs.BOM_UTF32_BE, "utf-32"),
@@ -26,6 +26,7 @@ class Text:
 
     :param content: stands for the file's, if that is no text.
     :ivar line: the number of the next line.
+    :ivar is_large_utf8: whether it is a file of several blocks, with no sign of another encoding.
     """
 
     def __init__(
@@ -35,6 +36,7 @@ class Text:
         if content is None:
             refuse_other_formats(path)
         self._file = path.open("rb") if content is None else io.BytesIO(content.encode())
+        self.is_large_utf8 = content is None and not encoding and path.stat().st_size > BLOCK
         self._blocks = self._whole_lines(self._decoded(encoding))
 
     def __enter__(self) -> "Text":
@@ -77,12 +79,17 @@ class Text:
     def put_back(self, block: str) -> None:
         self._ahead, self.line = block + self._ahead, self.line - block.count("\n")
 
+    def drop_rest(self) -> None:
+        """It has been read in another way."""
+        self._ahead, self._blocks = "", iter(())
+
     def whole(self) -> str:
         return "".join(iter(self.take, ""))
 
     def _decoded(self, encoding: str | None) -> Iterator[str]:
         raw = self._file.read(BLOCK)
         encoding = encoding or _evident_encoding(raw)
+        self.is_large_utf8 &= not encoding
         try:
             b"".decode(encoding or "utf-8")
             decoder = codecs.getincrementaldecoder(encoding or "utf-8")()

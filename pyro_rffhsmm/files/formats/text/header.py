@@ -12,9 +12,10 @@ from pyro_rffhsmm.files.formats.text.names import (
     deeplabcut_names,
     joined_names,
 )
-from pyro_rffhsmm.files.formats.text.preamble import marker_names
+from pyro_rffhsmm.files.formats.text.preamble import marker_names, start_and_rate
 from pyro_rffhsmm.files.formats.text.rows import Row, is_comment, ragged_error
 from pyro_rffhsmm.files.stamps import is_stamp
+from pyro_rffhsmm.files.vocabulary import is_remark
 from pyro_rffhsmm.util.notes import plural
 
 MOST_ROWS = 6  # in a header
@@ -41,6 +42,9 @@ def find_header(path: Path, sample: list[Row], delimiter: str, notes: list[str])
     rows = [cells for _, cells in head]
     if names := deeplabcut_names(rows):
         return Header(names, len(names), head[-1][0] + 1, rows[-1:], [])
+    if not head and len(body) > 2 and start_and_rate(body[:2]):
+        notes.append("Took the first two lines for the start and the frame rate.")
+        return Header(None, width, sample[2][0], [], [])
     if not head and len(body) > 1 and _numbers_its_columns(*body[:2]):
         notes.append(f"Took line {sample[0][0]}, which numbers the columns, as the header.")
         return Header(body[0], width, sample[0][0] + 1, [], [])
@@ -118,6 +122,7 @@ def _widest(head: list[list[str]], body: list[list[str]], width: int) -> int:
     lengths = [_used_length(cells) for cells in head[-3:] if not _has_digits(cells)]
     longest = max(lengths, default=0)
     agrees = lengths.count(longest) > 1 or any(_used_length(cells) == longest for cells in body)
+    agrees |= bool(head) and longest == len(head[-1]) and is_remark(head[-1][-1])
     return max(width, longest) if agrees else width
 
 
@@ -135,6 +140,7 @@ def _header_in(
         and lines[n - 1] == lines[n] - 1
         and not any(rows[n - 1][width:])
         and not count_numbers(rows[n - 1][:1])
+        and not rows[n - 1][0].endswith((":", "="))
         for n in range(len(rows))
     ]
     candidates = [
@@ -149,6 +155,10 @@ def _header_in(
         last -= 1
     if bottom + 1 < len(rows) and are_units(rows[bottom + 1]):
         bottom += 1
+    if len(rows[last]) == filled - 1 and [cells[0] for cells in body[:3]] == ["1", "2", "3"]:
+        rows[last] = ["", *rows[last]]  # R gives its row numbers no cell in the header
+    if bottom + 1 < len(rows) and not rows[last][0] and _used_length(rows[bottom + 1]) == 1:
+        rows[last] = [rows[bottom + 1][0], *rows[last][1:]]  # pandas names its index in a row
     if len(rows[last]) < filled:
         raise ragged_error(path, lines[last], rows[last], filled)
     top = last

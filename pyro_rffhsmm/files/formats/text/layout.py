@@ -25,7 +25,7 @@ from pyro_rffhsmm.files.formats.text.rows import (
     split_rows,
 )
 from pyro_rffhsmm.files.table import Column, ReadOptions, Table
-from pyro_rffhsmm.files.vocabulary import REPEATED_HEADER, may_tell_time
+from pyro_rffhsmm.files.vocabulary import REPEATED_HEADER, is_remark, may_tell_time
 from pyro_rffhsmm.signals.rates import are_alike
 
 
@@ -89,6 +89,7 @@ def _read_table(text: Text, sample: list[Row], delimiter: str, options: ReadOpti
     ]
     body = [row for row in body if [cell.strip() for cell in row[1]] not in header.rows]
     textual = {n for _, cells in body for n, cell in enumerate(cells) if not is_number(cell)}
+    textual |= {n for n, name in enumerate(header.names or []) if is_remark(name)}
     names = header.names or [str(index) for index in range(header.width)]
     # Instruments leave off the empty cells at a row's end. Anyone may leave off a remark.
     least = (
@@ -113,7 +114,8 @@ def _read_table(text: Text, sample: list[Row], delimiter: str, options: ReadOpti
         )
     ]
     columns = [column for column in columns if not _is_margin(column, header, body)]
-    title = next((own[0] for cells in head[:1] if len(own := [*filter(None, cells)]) == 1), "")
+    titles = (cells[0] for cells in head[::-1] if is_blank(cells[1:]) and not is_number(cells[0]))
+    title = next(titles, "")
     columns, fps = _timed(columns, stated_rate(head))
     return Table(columns, header.names is not None, lines, text.notes, title.strip()[:40], fps)
 

@@ -16,7 +16,9 @@ _RATES = [  # the most telling first
     re.compile(rf"(?<![a-z])(?<!analog ){_KEY}{_IS}{_NUMBER} ?(khz)?"),
     re.compile(rf"(?:created|sampled|recorded)[^\n]*? at {_NUMBER} ?(?:(khz)|hz|fps)"),
 ]
-_PERIOD = re.compile(rf"(?:sampl\w* (?:interval|period)|frame time){_IS}{_NUMBER} ?(ms|s)")
+_PERIOD = re.compile(
+    rf"(?:sampl\w* period|interval|frame time|delta x){_IS}{_NUMBER} ?(ms|s|(?=\t|\n))"
+)
 _EPOCH = re.compile(r"epoch period[^\d\n]*(\d\d):(\d\d):(\d\d)")
 _HERTZ = re.compile(rf"{_NUMBER} ?hz")
 
@@ -32,15 +34,23 @@ def stated_rate(head: list[list[str]]) -> float | None:
                 return _as_float(value) or None
     text = "\n".join("\t".join(row) for row in rows).replace("_", " ")
     text = re.sub(r"(?<=[a-z:)])\t?,", " ", text)
+    found = _EPOCH.search(text)  # the counts in it are sums of frames at the device's own rate
+    if found and (seconds := 3600 * int(found[1]) + 60 * int(found[2]) + int(found[3])):
+        return 1 / seconds
     for pattern in _RATES:
         if found := pattern.search(text):
             return _as_float(found[1]) * (1000 if "khz" in found.groups() else 1) or None
     if (found := _PERIOD.search(text)) and _as_float(found[1]):
         return (1000 if found[2] == "ms" else 1) / _as_float(found[1])
-    if found := _EPOCH.search(text):
-        seconds = 3600 * int(found[1]) + 60 * int(found[2]) + int(found[3])
-        return 1 / seconds if seconds else None
-    return None
+    return start_and_rate(rows)
+
+
+def start_and_rate(rows: list[list[str]]) -> float | None:
+    """The rate, if two rows give each column's start since 1970 and its rate, as Empatica's."""
+    if len(rows) != 2 or any(len(set(row)) != 1 for row in rows):
+        return None
+    is_such = re.fullmatch(r"1\d{9}\.\d+", rows[0][0]) and re.fullmatch(r"\d{1,4}\.0+", rows[1][0])
+    return float(rows[1][0]) or None if is_such else None
 
 
 def column_rates(cells: list[str]) -> list[float | None]:

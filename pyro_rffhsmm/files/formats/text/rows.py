@@ -61,20 +61,25 @@ def find_delimiter(lines: list[str]) -> str:
     """The one that gives rows of one width with the most of their text in numbers."""
     sample = [line for line in lines if line.strip() and not line.startswith("//")][:SAMPLE]
 
-    def merit(delimiter: str) -> tuple[float, int]:
+    def merit(delimiter: str) -> tuple[float, int, int]:
         rows = [cells for _, cells in split_rows(None, sample, delimiter)]
         if not rows:
-            return 0.0, 0
+            return 0.0, 0, 0
         width, count = Counter(map(len, rows)).most_common(1)[0]
         scored = rows[len(rows) // 2 :][:SCORED_ROWS]
         cells = [cell for row in scored if len(row) == width for cell in row]
         numbers = [
-            cell for cell in cells if (is_number(cell) and " " not in cell.strip()) or is_list(cell)
+            cell
+            for cell in cells
+            if (is_number(cell) and " " not in cell.strip()) or (is_list(cell) and width > 1)
         ]
+        numbers = [
+            cell for cell in numbers if width > 1 or cell.count(",") < 2
+        ]  # as in 500,668,681
         share = _characters(numbers) / max(1, _characters(cells))
         # A header of that width decides between one column of 1,5 and two of whole numbers.
         agreeing = count if width > 1 or not is_number("".join(rows[0])) else 0
-        return round(share * (BY_CHANCE if delimiter == " " else 1), 2), agreeing
+        return round(share * (BY_CHANCE if delimiter == " " else 1), 2), agreeing, width
 
     return max("\t;,| ", key=merit)
 
