@@ -53,15 +53,13 @@ def paper_run(data: list, model: RFFHSMM | None = None, schedule: str = "batched
     return lambda: BlockedGibbs(model, schedule=schedule, progress=False).run(data, 5).labels
 
 
-def hmmlearn_run(data: list[np.ndarray], initialise: bool = True) -> Callable:
-    """Five EM iterations of a plain diagonal HMM, with or without its k-means start."""
+def hmmlearn_run(data: list[np.ndarray]) -> Callable:
+    """Five EM iterations of a plain diagonal HMM, without its k-means start."""
     from hmmlearn.hmm import GaussianHMM
 
     joined, lengths = np.concatenate(data), [len(x) for x in data]
     options = {"n_iter": 5, "tol": -np.inf, "implementation": "scaling", "random_state": 0}
     hmm = GaussianHMM(11, "diag", **options)
-    if initialise:
-        return lambda: GaussianHMM(11, "diag", **options).fit(joined, lengths)
     hmm.fit(joined, lengths).init_params = ""
     return lambda: hmm.fit(joined, lengths)
 

@@ -42,10 +42,9 @@ def error(name: str, protocol: str, ingredient: str) -> float:
 
 if __name__ == "__main__":
     names = sys.argv[1:] or SETS
-    header("protocol", "taken away", "mean error", "sets worse by 0.05", "sets better by 0.05")
+    header("protocol", "taken away", "mean error")
     for protocol, ingredients in WITHOUT.items():
         jobs = [(name, protocol, ingredient) for ingredient in ingredients for name in names]
         errors = np.reshape(on_two_cores(error, jobs), (len(ingredients), -1))
         for ingredient, own in zip(ingredients, errors, strict=True):
-            worse, better = (own - errors[0] >= 0.05).sum(), (errors[0] - own >= 0.05).sum()
-            row(protocol, ingredient, f"{own.mean():.3f}", worse, better)
+            row(protocol, ingredient, f"{own.mean():.3f}")

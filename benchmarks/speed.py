@@ -1,11 +1,9 @@
-"""The paper's largest workload, 39,200 frames, beside peers and in other shapes."""
+"""The paper's largest workload, 39,200 frames, beside hmmlearn and in other shapes."""
 
-import time
 from collections.abc import Callable
 
 import numpy as np
 import pyro.distributions as dist
-import torch
 from common import SETTINGS, header, hmmlearn_run, paper_data, paper_run, row, seconds
 
 from pyro_rffhsmm import RFFHSMM, BlockedGibbs, segment
@@ -18,41 +16,8 @@ SHAPES = {
 }
 
 
-def exp_floor() -> Callable:
-    """One exp for each frame, class, duration and sweep, on cache-sized blocks."""
-    block = -torch.rand(39_200 * 11 * 16 // 16)
-    out = torch.empty_like(block)
-    return lambda: [torch.exp(block, out=out) for _ in range(16 * 5)]
-
-
-def dynamax_run() -> Callable | None:
-    """Five EM iterations on the clips cut to one length, as it batches no other way."""
-    try:
-        import jax
-        from dynamax.hidden_markov_model import DiagonalGaussianHMM
-    except ImportError:
-        print("dynamax is not installed, so it is left out.")
-        return None
-    data = jax.numpy.asarray(np.concatenate(CLIPS).reshape(245, 160, 8))
-    hmm = DiagonalGaussianHMM(11, 8)
-    start, properties = hmm.initialize(jax.random.PRNGKey(0))
-    fit = jax.jit(lambda p: hmm.fit_em(p, properties, data, num_iters=5, verbose=False)[1])
-    began = time.perf_counter()
-    compiled = fit.lower(start).compile()
-    print(f"dynamax took {time.perf_counter() - began:.1f} s to compile.")
-    return lambda: compiled(start).block_until_ready()
-
-
-def against_peers() -> None:
-    jobs = {
-        "ours": paper_run(CLIPS),
-        "hmmlearn, whole fit": hmmlearn_run(CLIPS),
-        "hmmlearn, without its k-means start": hmmlearn_run(CLIPS, initialise=False),
-        "one-exp floor": exp_floor(),
-        "dynamax, compiled": dynamax_run(),
-    }
-    times = seconds({name: job for name, job in jobs.items() if job})
-    times |= seconds({"ours, the paper's schedule": paper_run(CLIPS, schedule="paper")}, 1)
+def against_hmmlearn() -> None:
+    times = seconds({"ours": paper_run(CLIPS), "hmmlearn": hmmlearn_run(CLIPS)})
     header("five sweeps or iterations", "seconds", "ours / this")
     for name, taken in times.items():
         row(name, f"{taken:.3f}", f"{times['ours'] / taken:.2f}")
@@ -74,10 +39,8 @@ def other_shapes() -> None:
         row(name, f"{taken:.3f}", f"{taken / fits['240 clips']:.2f}", f"{predictions[name]:.3f}")
 
 
-def default_and_stream() -> None:
-    began = time.perf_counter()
+def stream() -> None:
     result = segment(CLIPS, *SETTINGS["cmu14"], progress=False)
-    print(f"\nsegment() with its defaults: {time.perf_counter() - began:.1f} s")
     frames = np.concatenate(CLIPS)[:2000]
 
     def push(size: int) -> Callable:
@@ -89,6 +52,6 @@ def default_and_stream() -> None:
 
 
 if __name__ == "__main__":
-    against_peers()
+    against_hmmlearn()
     other_shapes()
-    default_and_stream()
+    stream()

@@ -131,27 +131,23 @@ def _read_sources(
     for path, title, tables in sources:
         titles.add(title)
         for table in tables:
-            columns |= {column.name for column in table.columns}
+            is_alone = len(tables) == 1 and path.suffix != ".npz"
+            own = [title] if is_alone else [title, table.name]
             for recording in recordings_of(path, table, options):
-                is_one = len(tables) == 1 and path.suffix != ".npz"
-                names.append(
-                    ":".join(filter(None, [title, "" if is_one else table.name, recording.name]))
-                )
+                names.append(":".join(filter(None, [*own, recording.name])))
                 found.append(recording)
-                columns |= set(map(str, recording.signals.columns))
+            columns |= {column.name for column in table.columns}
             for note in table.notes:
                 noted.setdefault(note, {})[title] = None
     for pattern in options.ignore:
-        if not any(
-            matches(name, str(pattern).partition("[")[0] + "[*") or matches(name, pattern)
-            for name in columns
-        ):
+        whole = str(pattern).partition("[")[0]  # of which it may name an element
+        if not any(matches(name, pattern) or matches(name, whole) for name in columns):
             raise ValueError(
                 f"No file has a column {pattern!r} to ignore. "
                 f"There are: {abridge(sorted(columns), 20)}."
             )
-    for note, own in noted.items():
-        notes.append(note if own.keys() == titles else f"{abridge(list(own), 3)}: {note}")
+    for note, files in noted.items():
+        notes.append(note if files.keys() == titles else f"{abridge(list(files), 3)}: {note}")
     return names, found
 
 

@@ -9,8 +9,9 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
-from pyro_rffhsmm.files.clocks import Counter, take_clocks
+from pyro_rffhsmm.files.clocks import take_clocks
 from pyro_rffhsmm.files.confidence import mask_unsure_points
+from pyro_rffhsmm.files.counters import Counter
 from pyro_rffhsmm.files.formats.text.cells import resembles_number
 from pyro_rffhsmm.files.framing import frame_rows, parts_within, placed, times_of_frames
 from pyro_rffhsmm.files.long_tables import Grouping, split_long_table
@@ -51,7 +52,7 @@ class FileRecording(NamedTuple):
 
 def recordings_of(path: Path, table: Table, options: ReadOptions) -> list[FileRecording]:
     """What is decided goes into the table's notes."""
-    sheet = Sheet(path, tidy_table(path, table), options)
+    sheet = Sheet(path, tidy_table(path, table, options), options)
     _drop_blank_rows(sheet)
     grouping = split_long_table(sheet)
     times, counter = take_clocks(sheet, list(grouping.rows.values()))

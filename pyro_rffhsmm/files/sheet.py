@@ -5,7 +5,7 @@ from pathlib import Path
 import numpy as np
 
 from pyro_rffhsmm.files.table import WARNING, Column, ReadOptions, Table
-from pyro_rffhsmm.signals.channels import matches, name_key
+from pyro_rffhsmm.signals.channels import name_key
 from pyro_rffhsmm.util.notes import abridge
 
 
@@ -23,10 +23,7 @@ class Sheet:
         names = {role: getattr(options, role) for role in roles}
         self.given = {k: self._find(table, v) for k, v in names.items() if v is not None}
         self.left = [
-            column
-            for column in table.columns
-            if column not in self.given.values()
-            and not any(matches(column.name, pattern) for pattern in options.ignore)
+            c for c in table.columns if c not in self.given.values() and not options.ignores(c.name)
         ]
         self._dropped: dict[str, list[str]] = {}
 

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
-from pyro_rffhsmm.signals.channels import name_key
+from pyro_rffhsmm.signals.channels import matches, name_key
 
 RECORDING_NAMES = {"recording", "sequence", "trial"}  # a column so named splits a long table
 WARNING = "Warning: "  # a note that has this is also warned of
@@ -27,6 +27,9 @@ class ReadOptions:
     encoding: str | None
     decimal: str | None
     min_confidence: float
+
+    def ignores(self, column: str) -> bool:
+        return any(matches(column, pattern) for pattern in self.ignore)
 
     def holds_names(self, column: str) -> bool:
         """Whether a column's cells are names, to be kept as written even if they are numbers."""

@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from pyro_rffhsmm.files.formats.text.cells import is_list
-from pyro_rffhsmm.files.table import Column, Table
+from pyro_rffhsmm.files.table import Column, ReadOptions, Table
 from pyro_rffhsmm.files.vocabulary import may_tell_time
 from pyro_rffhsmm.signals.rates import are_alike, rate_of
 from pyro_rffhsmm.util.notes import abridge
@@ -17,8 +17,10 @@ from pyro_rffhsmm.util.notes import abridge
 _ELEMENT = re.compile(r"[^\[\]()\s,;]+")
 
 
-def tidy_table(path: Path, table: Table) -> Table:
-    columns = [own for column in table.columns for own in _unpacked(path, table, column)]
+def tidy_table(path: Path, table: Table, options: ReadOptions) -> Table:
+    columns = []
+    for column in table.columns:
+        columns += [column] if options.ignores(column.name) else _unpacked(path, table, column)
     table = _on_one_clock(table._replace(columns=columns))
     return table._replace(columns=_distinctly_named(table))
 

@@ -3,7 +3,7 @@
 import re
 
 from pyro_rffhsmm.files.table import RECORDING_NAMES
-from pyro_rffhsmm.signals.channels import name_key, words_of
+from pyro_rffhsmm.signals.channels import name_key, named_like_clock, words_of
 
 _UNITS = {  # in seconds
     "d|days?": 86400.0,
@@ -61,6 +61,11 @@ def may_tell_time(name: str) -> bool:
     if _SHORT_TIME.fullmatch(name_key(name)) or (is_unit_alone(name) and len(name) > 1):
         return True
     return any(map(_TIME.fullmatch, words_of(name)))
+
+
+def is_surely_clock(name: str) -> bool:
+    """Or a counter. A short name such as "t" may be a signal's."""
+    return len(name_key(name)) > 2 and (named_like_clock(name) or name_key(name) == "%time")
 
 
 def counts_frames(name: str) -> bool:

@@ -52,20 +52,21 @@ class Segmentation:
         if class_names is not None:
             table["name"] = np.array(class_names)[label]
         if self.times is not None:
-            clock, offset = np.concatenate(self.times), np.cumsum([0, *self.lengths])[sequence]
-            step = (
-                1 / np.array([self.fps or rate_of(own) or np.inf for own in self.times])[sequence]
-            )
-            # A segment ends at the next frame, unless the recording ends or pauses first.
-            ending, following = clock[offset + stop - 1], np.append(clock, np.inf)[offset + stop]
-            goes_on = (stop < np.array(self.lengths)[sequence]) & (
-                following - ending < LONGEST_STEP * step
-            )
-            table["start_time"] = clock[offset + start]
-            table["stop_time"] = np.where(goes_on, following, ending + step)
+            table["start_time"], table["stop_time"] = self._times(self.times, sequence, start, stop)
         elif self.fps:
             table["start_time"], table["stop_time"] = start / self.fps, stop / self.fps
         return table
+
+    def _times(
+        self, times: list[np.ndarray], sequence: np.ndarray, start: np.ndarray, stop: np.ndarray
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """A segment ends at the next frame, unless the recording ends or pauses first."""
+        clock, first = np.concatenate(times), np.cumsum([0, *self.lengths])[sequence]
+        step = 1 / np.array([self.fps or rate_of(own) or np.inf for own in times])[sequence]
+        last, following = clock[first + stop - 1], np.append(clock, np.inf)[first + stop]
+        pauses = following - last >= LONGEST_STEP * step
+        ends = stop == np.array(self.lengths)[sequence]
+        return clock[first + start], np.where(ends | pauses, last + step, following)
 
     def _blocks(self, preparation: Preparation) -> Tensor:
         return torch.tensor(preparation.blocks(self.pieces.size), device=self.segments.label.device)

@@ -38,7 +38,10 @@ def matches(name: str, pattern: str | int) -> bool:
 
 
 def select_channels(names: list[str], patterns: str | Sequence[str | int], use: str) -> list[int]:
-    """Those that match, in their own order. :param use: what to call the patterns in an error."""
+    """Those that match, in their own order.
+
+    :param use: what the patterns are for, to say in an error.
+    """
     chosen: set[int] = set()
     for pattern in [patterns] if isinstance(patterns, str) else patterns:
         found = [number for number, name in enumerate(names) if matches(name, pattern)]

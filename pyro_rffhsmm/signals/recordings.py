@@ -15,6 +15,7 @@ class Recordings(Sequence[pd.DataFrame]):
     """A list of DataFrames, one a recording, with what else is known of them.
 
     :ivar times: for each recording, each frame's time in seconds, or None.
+    :ivar fps: frames a second; None if that is unknown, or differs between them.
     :ivar truth: for each recording, a label a frame, for scoring only; or None.
     :ivar notes: what the reader decided on the user's behalf.
     :ivar known: for each recording, a label or None a frame, to pass as ``labels``; or None.

@@ -212,6 +212,11 @@ def test_further_exports(name, write):
     assert np.array_equal(found[0], WHOLE) and found.fps == (fps and pytest.approx(fps))
 
 
+def test_uneven_lists_can_be_ignored(write):
+    path = write('x,hits\n1.5,"[1, 2]"\n0.5,"[1, 2, 3]"\n')
+    assert list(read(path, ignore="hits")[0]) == ["x"]
+
+
 def test_a_point_at_infinity_is_lost(write):
     assert read(write("X,Y,speed\n1.5,2,3\ninf,inf,inf\n4,5,6"))[0].count().sum() == 6
 

@@ -14,7 +14,7 @@ DATASET = Path("dataset")  # stands for the file of one that is in memory
 def pose_table(
     position: np.ndarray, confidence: np.ndarray | None, keypoints: Sequence[str], name: str
 ) -> Table:
-    """One individual's. :param position: (frames, keypoints, 2 or 3)."""
+    """One individual's; ``position`` is (frames, keypoints, 2 or 3)."""
     parts = ["x", "y", "z"][: position.shape[2]]
     if confidence is not None:
         position, parts = np.dstack([position, confidence]), [*parts, "confidence"]

@@ -120,7 +120,8 @@ class _Reader:
     def _plain(self, source: Source, lines: range, row: str, delimiters: int) -> _Block | None:
         """By pandas; None unless every line is a plain row.
 
-        :param row: the first. :param delimiters: how many there are in all.
+        :param row: the first.
+        :param delimiters: how many there are in all.
         """
         delimiter, count = self.layout.delimiter, len(lines)
         cells = row.count(delimiter) + 1  # with any empty ones at the end
@@ -177,7 +178,8 @@ class _Reader:
             else:
                 rows.append(self._fitted(line, cells or [""]))
                 lines.append(line)
-                self.empty += [line] * blank
+                if blank:
+                    self.empty.append(line)
         cells_by_column = list(zip(*rows, strict=True)) or [()] * self.width
         columns = [
             self._column(n, np.array(own, dtype=object)) for n, own in enumerate(cells_by_column)
@@ -223,9 +225,8 @@ class _Reader:
         )
 
     def _fitted(self, line: int, cells: list[str]) -> list[str]:
-        if len(cells) < (self.layout.least_cells or self.width) or not is_blank(
-            cells[self.width :]
-        ):
+        least = self.layout.least_cells or self.width
+        if len(cells) < least or not is_blank(cells[self.width :]):
             raise ragged_error(self.text.path, line, cells, self.width)
         if len(cells) < self.width:
             self.short = [*self.short[-1:], (line, cells)]

@@ -35,7 +35,7 @@ def find_header(path: Path, sample: list[Row], delimiter: str, notes: list[str])
     sample = [(line, [cell.strip() for cell in cells]) for line, cells in sample]
     widths: Counter[int] = Counter()
     for _, cells in sample:
-        widths[len(cells)] += 1 + 10 * count_numbers(cells) if count_numbers(cells) else 0
+        widths[len(cells)] += count_numbers(cells)  # a long preamble has few
     width = widths.most_common(1)[0][0]
     start = _first_data_row(sample, width)
     head, body = sample[:start], [cells for _, cells in sample[start:]]

@@ -1,6 +1,5 @@
 """Work out each table of a text file from its first lines, and read it."""
 
-import itertools
 from dataclasses import replace
 from pathlib import Path
 
@@ -83,20 +82,16 @@ def _read_table(text: Text, sample: list[Row], delimiter: str, options: ReadOpti
     header = find_header(text.path, sample, delimiter, text.notes)
     head = [cells for line, cells in sample if line < header.first_line]
     body = [
-        row
-        for row in sample
-        if row[0] >= header.first_line and not is_comment(row[1], header.width)
+        (line, cells)
+        for line, cells in sample[len(head) :]
+        if not is_comment(cells, header.width) and [*map(str.strip, cells)] not in header.rows
     ]
-    body = [row for row in body if [cell.strip() for cell in row[1]] not in header.rows]
     textual = {n for _, cells in body for n, cell in enumerate(cells) if not is_number(cell)}
     textual |= {n for n, name in enumerate(header.names or []) if is_remark(name)}
     names = header.names or [str(index) for index in range(header.width)]
     # Instruments leave off the empty cells at a row's end. Anyone may leave off a remark.
-    least = (
-        1
-        if len(header.rows) > 1
-        else 1 + max(set(range(len(names))) - textual, default=len(names) - 1)
-    )
+    last_number = max(set(range(len(names))) - textual, default=len(names) - 1)
+    least = 1 if len(header.rows) > 1 else 1 + last_number
     layout = Layout(
         names,
         delimiter,
@@ -107,12 +102,8 @@ def _read_table(text: Text, sample: list[Row], delimiter: str, options: ReadOpti
     )
     text.skip_to(header.first_line)
     columns, lines = read_rows(text, layout, options)
-    columns = [
-        replace(c, unit=unit)
-        for c, unit in zip(
-            columns, itertools.chain(header.units, itertools.repeat("")), strict=False
-        )
-    ]
+    for number, unit in enumerate(header.units[: len(columns)]):
+        columns[number] = replace(columns[number], unit=unit)
     columns = [column for column in columns if not _is_margin(column, header, body)]
     titles = (cells[0] for cells in head[::-1] if is_blank(cells[1:]) and not is_number(cells[0]))
     title = next(titles, "")
@@ -128,9 +119,8 @@ def _timed(columns: list[Column], fps: float | None) -> tuple[list[Column], floa
         return columns, max(stated, default=fps)
     timed = []
     for column, rate in zip(columns, rates, strict=True):
-        times = np.where(
-            column.is_blank[::-1].cumprod()[::-1], np.nan, np.arange(len(column.values))
-        )
+        has_ended = np.logical_and.accumulate(column.is_blank[::-1])[::-1]
+        times = np.where(has_ended, np.nan, np.arange(len(column.values)))
         timed += [Column.of_numbers("time", times / (rate or max(stated)), "s"), column]
     return timed, max(stated)
 
