@@ -3,14 +3,14 @@
 Autograd would miss ``detach``, comparisons and ``float(x)``; a ``TorchFunctionMode`` sees them.
 """
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from typing import Any
 
 from torch import Tensor
 from torch.overrides import TorchFunctionMode
 
 # These read a tensor's form and not its numbers.
-_FORM = {"__get__", "__len__", "__hash__", "size", "dim", "ndimension", "numel", "stride"}
+_FORM = {"__len__", "__hash__", "size", "dim", "ndimension", "numel", "stride"}
 _FORM |= {"is_floating_point", "is_complex", "is_contiguous", "result_type", "__repr__"}
 # These take only the form of their first argument, and these only that of their second.
 _LIKE_FIRST = {f"{fill}_like" for fill in ("zeros", "ones", "full", "empty")}
@@ -29,7 +29,7 @@ class Watcher(TorchFunctionMode):
 
     def sources(self, tree: Any) -> frozenset[str]:
         """The names that any tensor in ``tree`` was computed from."""
-        return frozenset().union(*(self.marks.get(_storage(t), ()) for t in _tensors(tree)))
+        return frozenset().union(*[self.marks.get(_storage(t), ()) for t in _tensors(tree)])
 
     def mark(self, tree: Any, names: frozenset[str]) -> None:
         for tensor in _tensors(tree):
@@ -41,32 +41,38 @@ class Watcher(TorchFunctionMode):
         self, func: Callable[..., Any], types: Any, args: Any = (), kwargs: Any = None
     ) -> Any:
         name = getattr(func, "__name__", "")
+        if name in _FORM:
+            return func(*args, **(kwargs or {}))
         read = args
         if name in _LIKE_FIRST:
             read = args[1:]
         elif name in _LIKE_SECOND:
             read = args[:1]
-        names = self.sources((read, kwargs))
+        names = self.sources([*read, *kwargs.values()] if kwargs else read)
         result = func(*args, **(kwargs or {}))
         if not names or name == "broadcast_tensors":  # its results are views, each of one input
             return result
         if name == "__setitem__":
             self.mark(args[0], names)
-        elif next(_tensors(result), None) is not None:
-            self.mark(result, names)
-        elif name not in _FORM:
+        elif results := _tensors(result):
+            self.mark(results, names)
+        elif name != "__get__":  # an attribute that is no tensor, such as the shape
             self.escaped |= names
         return result
 
 
-def _tensors(tree: Any) -> Iterator[Tensor]:
-    if isinstance(tree, Tensor):
-        yield tree
-    elif isinstance(tree, slice):
-        yield from _tensors((tree.start, tree.stop, tree.step))
-    elif isinstance(tree, list | tuple | dict):
-        for item in tree.values() if isinstance(tree, dict) else tree:
-            yield from _tensors(item)
+def _tensors(tree: Any) -> list[Tensor]:
+    found, pending = [], [tree]
+    for item in pending:
+        if isinstance(item, Tensor):
+            found.append(item)
+        elif isinstance(item, (list, tuple)):
+            pending += item
+        elif isinstance(item, dict):
+            pending += item.values()
+        elif isinstance(item, slice):
+            pending += item.start, item.stop, item.step
+    return found
 
 
 def _storage(tensor: Tensor) -> int:
