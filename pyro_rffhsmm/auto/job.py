@@ -25,6 +25,7 @@ from pyro_rffhsmm.results.effects import signatures
 from pyro_rffhsmm.results.levels import Levels, group_means
 from pyro_rffhsmm.signals.batch import Batch
 from pyro_rffhsmm.signals.preparation import Preparation
+from pyro_rffhsmm.signals.steps.step import Signal
 from pyro_rffhsmm.sweep.tracing.recorder import Values
 from pyro_rffhsmm.util.archive import FilePath
 from pyro_rffhsmm.util.progress import Progress
@@ -55,6 +56,7 @@ class Job:
 
     batch: Batch
     preparation: Preparation
+    signal: Signal  # what that makes of the batch
     known: list[Tensor] | None  # for each piece of a recording, in blocks
     subjects: list[int]  # for each piece; numbered over all ranks
     bounds: Bounds  # in blocks
@@ -64,7 +66,7 @@ class Job:
     shards: Shards
 
     def __post_init__(self) -> None:
-        self.signal = data, lengths = self.preparation(self.batch)
+        data, lengths = self.signal
         labels = None if self.known is None else torch.cat(self.known).to(data.device)
         subject = lengths.new_tensor(self.subjects).repeat_interleave(lengths)
         self.data = Piecework(Frames(data, labels, groups=subject), lengths)

@@ -20,7 +20,7 @@ from pyro_rffhsmm.signals.labels import KnownLabels, as_known_labels
 from pyro_rffhsmm.signals.mending import Mends, fit_mends
 from pyro_rffhsmm.signals.pieces import Pieces
 from pyro_rffhsmm.signals.preparation import Preparation
-from pyro_rffhsmm.signals.steps import AverageWithMovement, Standardise
+from pyro_rffhsmm.signals.steps import AverageWithMovement
 from pyro_rffhsmm.util.notes import plural
 from pyro_rffhsmm.util.progress import Progress
 from pyro_rffhsmm.util.shards import Shards
@@ -58,26 +58,25 @@ class Request:
             )
         plain = replace(Preparation.of(self.batch, self.dtype), fps=self.fps)
         self.mended = fit_mends(plain, self.batch, self.mend, self.shards)
-        signal = self.mended.preparation.through_steps(self.batch)
-        self.standardise = Standardise.fit(signal, self.shards)
         self.known, self.names = self._numbered_labels()
 
     def job(self, mean: float, block: int | None) -> Job:
         """:param block: how many frames to average; by default as suits the durations."""
         bounds = complete_bounds(self.shortest, mean, self.longest)
         block = int(block or bounds.least_block())
-        preparation = self.mended.preparation.then(self.standardise)
+        preparation = self.mended.preparation.then(self.mended.standardise)
         if self.censored != "none":  # or the pieces would have to end on a boundary
             preparation = replace(preparation, longest_gap=math.ceil(LONG_GAP * mean))
         pieces = preparation.pieces(self.batch)
         known, bounds = self._known_in_blocks(pieces, block), bounds.in_blocks(block)
-        patterns = self._num_patterns(len(self.standardise.kept))
-        averaging = AverageWithMovement.fit(
-            preparation.through_steps(self.batch), block, self.shards, patterns
-        )
+        patterns = self._num_patterns(len(self.mended.standardise.kept))
+        signal = preparation.through_steps(self.batch)
+        averaging = AverageWithMovement.fit(signal, block, self.shards, patterns)
+        signal = averaging.apply(signal)
         return Job(
             batch=self.batch,
             preparation=preparation.then(averaging),
+            signal=signal._replace(data=signal.data.to(self.dtype)),
             known=known,
             subjects=self._numbered_subjects(pieces, mean),
             bounds=self._fitting(known or [], pieces, bounds, block),
@@ -101,7 +100,7 @@ class Request:
         pieces = job.preparation.pieces(self.batch)
         if unlabelled := sum(self.batch.lengths) - sum(pieces.stop) + sum(pieces.start):
             notes.append(f"{plural(unlabelled, 'frame')} in long gaps have no class, and are -1.")
-        return notes + self.mended.notes_with(self.standardise)
+        return notes + self.mended.notes
 
     def _num_patterns(self, channels: int) -> int:
         """Which channels move helps to tell known classes apart. Unguided, it forms other ones."""

@@ -1,6 +1,7 @@
 """What ``rffhsmm fit``, ``predict``, ``inspect`` and ``demo`` do."""
 
 import os
+import warnings
 from argparse import Namespace
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -69,12 +70,17 @@ def demo(options: Namespace) -> int:
 
 def predict(options: Namespace) -> int:
     claim_folder(options.out, options.overwrite)
+    if fixed := mends_of(options).keys() - {"lost"}:
+        raise ValueError(
+            f"A saved model mends as it was fitted to. To change {min(fixed)!r}, fit again."
+        )
     result = load(options.model)
     recordings = read_files(options.files, options)
     print(recordings, flush=True)
-    segments, lengths = result.predict_segments(recordings), [*map(len, recordings)]
-    for note in result.fitted.notes_on(result.recordings(recordings)):
-        print(note)
+    with warnings.catch_warnings(record=True) as notes:
+        segments, lengths = result.predict_segments(recordings), [*map(len, recordings)]
+    for note in notes:
+        print(note.message)
     clear_folder(options.out)
     write_tables(options.out, segments, recordings.names, lengths, options.segm)
     picture = render(segmentation_figure(result, recordings, new=True))

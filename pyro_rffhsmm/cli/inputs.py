@@ -12,7 +12,6 @@ from pyro_rffhsmm.signals.mending import KINDS, Wish, fit_mends
 from pyro_rffhsmm.signals.preparation import Preparation
 from pyro_rffhsmm.signals.rates import common_rate
 from pyro_rffhsmm.signals.recordings import Recordings
-from pyro_rffhsmm.signals.steps import Standardise
 from pyro_rffhsmm.util.shards import Shards
 
 MOST_ROWS = 60  # of a table on the screen
@@ -51,11 +50,10 @@ def mends_of(options: Namespace) -> dict[str, Wish]:
 
 def inspect(options: Namespace) -> int:
     """Each recording and channel, and what ``fit`` would do to them."""
-    recordings, alone = read_files(options.files, options), Shards(False)
+    recordings = read_files(options.files, options)
     batch = as_batch(recordings)
     plain = replace(Preparation.of(batch), fps=common_rate(batch.rates))
-    mended = fit_mends(plain, batch, mends_of(options), alone)
-    standardise = Standardise.fit(mended.preparation.through_steps(batch), alone)
+    mended = fit_mends(plain, batch, mends_of(options), Shards(False))
 
     by_recording = {
         "frames": batch.lengths,
@@ -66,7 +64,7 @@ def inspect(options: Namespace) -> int:
     by_channel = values.agg(["min", "median", "max"]).T
     by_channel["missing"] = values.isna().mean().map("{:.1%}".format)
     by_channel = by_channel.reindex(pd.unique(pd.Series(mended.channels)))
-    left_out = [mended.channels[channel] for channel in standardise.dropped]
+    left_out = [mended.channels[channel] for channel in mended.standardise.dropped]
     by_channel["fitted"] = ["no" if name in left_out else "yes" for name in by_channel.index]
     print(recordings)
     for table in (pd.DataFrame(by_recording, recordings.names), by_channel):
@@ -75,6 +73,6 @@ def inspect(options: Namespace) -> int:
             table.to_string(max_rows=MOST_ROWS, float_format="{:.4g}".format, na_rep=""),
             sep="\n",
         )
-    notes = [*mended.notes_with(standardise), *(f"Warning: {doubt}" for doubt in mended.doubts)]
+    notes = [*mended.notes, *(f"Warning: {doubt}" for doubt in mended.doubts)]
     print("", *(notes or ["fit would mend nothing more, and leave out no more."]), sep="\n")
     return 0

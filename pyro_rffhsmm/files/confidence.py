@@ -1,5 +1,6 @@
 """Columns that say how sure a tracker is. They mask its points, and are not fitted."""
 
+from collections.abc import Container
 from dataclasses import replace
 
 import numpy as np
@@ -11,17 +12,10 @@ from pyro_rffhsmm.signals.points import find_vectors
 from pyro_rffhsmm.util.notes import plural
 
 _ALWAYS = {"likelihood", "confidence", "conf"}  # the others may be signals, unless of a point
-_SURENESS = _ALWAYS | {"score", "scores", "prob", "probability", "visibility", "c"}
-_QUALITY = {
-    "error",
-    "residual",
-    "quality",
-    "ncams",
-    "presence",
-    "reprojection",
-    "tracking",
-    "state",
-}
+_SURENESS = _ALWAYS | {"score", "scores", "prob", "probability", "visibility"}
+_QUALITY = {"residual", "quality", "ncams", "presence", "reprojection", "tracking", "prob", "id"}
+_PERHAPS_QUALITY = {"error", "state", "type"}  # a controller's error and a gripper's state are not
+SKELETON = 10  # points; beside so many, a plain c or v is a confidence or a visibility
 HIGHEST = 1.5  # a network's score may be a little over one
 PERCENT = (3, 100)  # a highest confidence between these is a percentage; Kinect's go up to three
 
@@ -34,10 +28,11 @@ def mask_unsure_points(sheet: Sheet) -> None:
         points.setdefault(tuple(vector.words), []).extend(vector.channels)
     words = [[] if sheet.is_wanted(column) else words_of(column.name) for column in columns]
     masks: dict[int, list[int]] = {}  # the channels that each such column speaks of
+    sureness = _SURENESS | ({"c", "v"} if len(points) >= SKELETON else set())
     for number, own in enumerate(words):
-        rest = tuple(word for word in own if word not in _SURENESS)
+        rest = tuple(word for word in own if word not in sureness)
         if len(rest) == len(own) - 1 and _is_confidence(columns[number]):
-            if not rest and (own[0] in _ALWAYS or (() in points and len(own[0]) > 1)):
+            if not rest and (own[0] in _ALWAYS or (() in points and own[0] in _SURENESS)):
                 masks[number] = list(range(len(columns)))
             elif rest and rest in points:
                 masks[number] = points[rest]
@@ -54,10 +49,16 @@ def mask_unsure_points(sheet: Sheet) -> None:
             masked = np.where(low, np.nan, columns[channel].values)
             columns[channel] = replace(columns[channel], values=masked)
     sheet.left = list(columns)
+    is_tracked = bool(masks) or any(_rates_a_point(own, _QUALITY, points) for own in words)
+    coordinates = {channel for channels in points.values() for channel in channels}
     for number, own in enumerate(words):
-        rest = tuple(word for word in own if word not in _QUALITY)
-        of_a_point = len(rest) < len(own) and ((rest and rest in points) or "marker" in own)
-        beside_others = masks and own and own[-1] in _SURENESS and len(own[-1]) > 1
+        is_plain = is_tracked or "marker" in own or not _QUALITY.isdisjoint(own)
+        of_a_point = (
+            is_plain
+            and number not in coordinates
+            and _rates_a_point(own, _QUALITY | _PERHAPS_QUALITY, points)
+        )
+        beside_others = masks and own and own[-1] in _SURENESS
         if number in masks or of_a_point or beside_others or set(own) & _ALWAYS:
             sheet.drop(columns[number], "a tracker's confidence")
     note = f"Missing, as their confidence is below {threshold}: {plural(unsure, 'point')}."
@@ -65,6 +66,11 @@ def mask_unsure_points(sheet: Sheet) -> None:
         sheet.warn(f"{note} That is most of them; lower --min-confidence to keep more.")
     elif unsure:
         sheet.notes.append(note)
+
+
+def _rates_a_point(words: list[str], ratings: set[str], points: Container[tuple[str, ...]]) -> bool:
+    rest = tuple(word for word in words if word not in ratings)
+    return len(rest) < len(words) and ((bool(rest) and rest in points) or "marker" in words)
 
 
 def _is_confidence(column: Column) -> bool:

@@ -49,8 +49,10 @@ def counts_rows(column: Column, groups: Groups, is_alone: bool) -> bool:
         return False
     if counts_frames(column.name) or (is_surely_clock(column.name) and column.is_whole):
         return True
-    if may_count(column.name) and column.is_whole and rises(column, groups):
-        return True
+    if may_count(column.name) and column.is_whole:
+        steps = steps_of(column.values, groups)  # a short register starts again all the time
+        if rises(column, groups) or (steps == 1).mean() > MOSTLY:
+            return True
     return not is_alone and all(
         _counts_but_for_skips(column.values[rows[:ROWS_CHECKED]]) for rows in groups
     )

@@ -21,6 +21,7 @@ from pyro_rffhsmm.files.tidying import tidy_table
 from pyro_rffhsmm.files.vocabulary import (
     LABELS,
     counts_frames,
+    is_calibration,
     is_remark,
     may_count,
     may_identify,
@@ -139,11 +140,14 @@ def _rate(sheet: Sheet, times: np.ndarray | None) -> float | None:
 
 
 def _take_signals(sheet: Sheet) -> dict[str, np.ndarray]:
+    is_calibrated = any(column.name == "M_00" for column in sheet.left)
     for column in [column for column in sheet.left if not sheet.is_wanted(column)]:
         if _holds_words(column) or (is_remark(column.name) and column.is_blank.all()):
             sheet.drop(column, "text")
         elif name_key(column.name) in LABELS or _identifies(column):
             sheet.drop(column, "labels or identifiers")
+        elif is_calibration(column.name) and is_calibrated and not column.codes().any():
+            sheet.drop(column, "a calibration")
     _mask_infinite_points(sheet)
     mask_unsure_points(sheet)
     sheet.note_what_was_dropped()

@@ -15,13 +15,14 @@ from pyro_rffhsmm.signals.rates import are_alike, rate_of
 from pyro_rffhsmm.util.notes import abridge
 
 _ELEMENT = re.compile(r"[^\[\]()\s,;]+")
+_OF_A_BODY = re.compile(r"Y|Z|Roll|Pitch|Yaw|Residual|Rot\[\d\]")  # as Qualisys lists them
 
 
 def tidy_table(path: Path, table: Table, options: ReadOptions) -> Table:
     columns = []
     for column in table.columns:
         columns += [column] if options.ignores(column.name) else _unpacked(path, table, column)
-    table = _on_one_clock(table._replace(columns=columns))
+    table = _on_one_clock(table._replace(columns=_with_owners(columns)))
     return table._replace(columns=_distinctly_named(table))
 
 
@@ -46,6 +47,20 @@ def _unpacked(path: Path, table: Table, column: Column) -> list[Column]:
                 f"{len(lists[0])} numbers, as the first is. Mend it, or --ignore the column."
             ) from None
     return [Column.of_numbers(f"{column.name}[{n}]", own) for n, own in enumerate(values.T)]
+
+
+def _with_owners(columns: list[Column]) -> list[Column]:
+    """In ``wand X, Y, Z, Residual, hat X, Y``, a body's name holds up to the next one."""
+    if all(column.name != "Residual" for column in columns):
+        return columns
+    renamed, owner = [], ""
+    for column, following in zip(columns, [*(own.name for own in columns[1:]), ""], strict=False):
+        if following == "Y" and column.name.endswith(" X"):
+            owner = column.name.removesuffix("X")
+        elif owner and _OF_A_BODY.fullmatch(column.name):
+            column = replace(column, name=owner + column.name)
+        renamed.append(column)
+    return renamed
 
 
 def _on_one_clock(table: Table) -> Table:

@@ -92,6 +92,11 @@ def is_remark(name: str) -> bool:
     return re.fullmatch("(comment|remark|note|annotation)s?", name_key(name)) is not None
 
 
+def is_calibration(name: str) -> bool:
+    """Anipose repeats the rotation and the origin of its axes in every row."""
+    return re.fullmatch("M_[0-2][0-2]|center_[0-2]", name) is not None
+
+
 def may_identify(name: str) -> bool:
     last = ["", *words_of(name)][-1]
     kinds = INDIVIDUALS | EPISODES | PARTS | LABELS | _OTHER_OWNERS | {REPEATED_HEADER}

@@ -14,6 +14,7 @@ from pyro_rffhsmm.infer.search.starts import random_start
 from pyro_rffhsmm.infer.summary import summarise
 from pyro_rffhsmm.results import Result
 from pyro_rffhsmm.results.effects import effects_in_use, require_informed
+from pyro_rffhsmm.results.segmentation import Segmentation
 from pyro_rffhsmm.signals.batch import Sequences
 from pyro_rffhsmm.sweep.chain import Chain
 from pyro_rffhsmm.sweep.plan import make_plan
@@ -81,8 +82,8 @@ def adapt(
         adapted = summarise(sampler, history, num_sweeps // 2, batch, result.class_names)
     adapted.fitted.preparation, adapted.fitted.informed = fitted.preparation, informed
     adapted.fitted.merging, adapted.class_names = fitted.merging, list(result.class_names)
-    adapted.segmentation.segments = fitted.merging.segments(adapted.segmentation.segments)
-    adapted.segmentation.pieces = fitted.preparation.pieces(batch)
+    segments = fitted.merging.segments(adapted.segmentation.segments)
+    adapted.segmentation = Segmentation.of(batch, segments, None, fitted.preparation.pieces(batch))
     adapted.background = result.background
     warn_of(adapted.notes)
     return adapted

@@ -19,6 +19,7 @@ from pyro_rffhsmm.results.fitted import Fitted
 from pyro_rffhsmm.results.keywords import snapshot
 from pyro_rffhsmm.results.segmentation import Segmentation
 from pyro_rffhsmm.signals.batch import Batch
+from pyro_rffhsmm.signals.pieces import Pieces
 from pyro_rffhsmm.signals.preparation import Preparation
 from pyro_rffhsmm.signals.steps.step import Signal
 from pyro_rffhsmm.sweep.chain import Chain
@@ -70,7 +71,9 @@ def summarise(
         notes=notes,
         record=_record(sampler.plan, state, num_warmup),
         fitted=_fitted(sampler, state.chains[0], Preparation.of(batch), latent, numbers, best),
-        segmentation=Segmentation.of(batch, state.segments[best], sampler.frames.labels),
+        segmentation=Segmentation.of(
+            batch, state.segments[best], sampler.frames.labels, Pieces.whole(batch.lengths)
+        ),
     )
     if len(draws) < LEAST_DRAWS:
         result.notes.append(TOO_SHORT)

@@ -59,6 +59,7 @@ class Fitted:
     def given(self, model_kwargs: ModelKwargs | None, batch: Batch | None = None) -> "Fitted":
         """This fit, for new recordings with these further arguments."""
         kwargs = dict(for_new_recordings(self.kwargs, model_kwargs))
+        # Only `segment` cuts recordings at gaps, and its model takes a subject for each piece.
         subjects = kwargs.get("subjects") if self.preparation.longest_gap else None
         if batch is not None and subjects is not None and len(subjects) == len(batch.values):
             kwargs["subjects"] = torch.as_tensor(subjects)[self.preparation.pieces(batch).sequence]
@@ -158,8 +159,8 @@ class Fitted:
         run = self.run(self.prepare(batch))
         require_informed(run.hsmm, self.informed)
         (segments,), _ = posterior.decode(_bind_observed(run, known), best=True)
-        segmentation = Segmentation.of(batch, self.merging.segments(segments), known)
-        return replace(segmentation, pieces=self.preparation.pieces(batch))
+        pieces = self.preparation.pieces(batch)
+        return Segmentation.of(batch, self.merging.segments(segments), known, pieces)
 
     @torch.no_grad()
     def log_likelihoods(self, batch: Batch, num_draws: int) -> Tensor:

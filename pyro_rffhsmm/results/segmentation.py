@@ -28,8 +28,9 @@ class Segmentation:
     batch: Batch | None = None  # the recordings themselves, which a file does not hold
 
     @classmethod
-    def of(cls, batch: Batch, segments: Segments, known: Tensor | None = None) -> "Segmentation":
-        pieces = Pieces.whole(batch.lengths)
+    def of(
+        cls, batch: Batch, segments: Segments, known: Tensor | None, pieces: Pieces
+    ) -> "Segmentation":
         return cls(
             segments, known, batch.lengths, batch.names, batch.times, batch.fps, pieces, batch
         )

@@ -38,24 +38,14 @@ SAMPLE_VALUES, SAMPLE_STRETCH = 2**19, 500  # that are examined, in stretches of
 
 class Mended(NamedTuple):
     preparation: Preparation
-    channels: list[str]  # after its steps
-    notes: list[str]  # what they do to these recordings
+    standardise: Standardise  # the next step
+    channels: list[str]  # after the mends
+    notes: list[str]  # what the steps do to these recordings
     doubts: list[str]  # what they might do, if asked
-
-    def notes_with(self, standardise: Standardise) -> list[str]:
-        """Its notes, and one of what this next step leaves out."""
-        dropped = [self.channels[channel] for channel in standardise.dropped]
-        if not dropped:
-            return self.notes
-        return [
-            *self.notes,
-            f"Left out {plural(len(dropped), 'channel')} as constant, missing or a combination of "
-            f"others: {abridge(dropped)}.",
-        ]
 
 
 def fit_mends(preparation: Preparation, batch: Batch, mend: Mends, shards: Shards) -> Mended:
-    """The same steps on every rank."""
+    """And standardise what they give. The steps are the same on every rank."""
     wishes, names, doubts = wishes_of(mend), preparation.names, []
     own = sample_of([value.cpu().numpy() for value in batch.values])
     sample = Signal(*map(torch.cat, zip(*shards.gather(own), strict=True)))
@@ -68,7 +58,14 @@ def fit_mends(preparation: Preparation, batch: Batch, mend: Mends, shards: Shard
     notes = preparation.notes_of_mends(batch)
     steps = (replace(step, announced=n in notes) for n, step in enumerate(preparation.mends))
     told = [*preparation.notes_of_rates(batch), *notes.values()]
-    return Mended(replace(preparation, steps=tuple(steps)), names, told, doubts)
+    preparation = replace(preparation, steps=tuple(steps))
+    standardise = Standardise.fit(preparation.through_steps(batch), shards)
+    if dropped := [names[channel] for channel in standardise.dropped]:
+        told.append(
+            f"Left out {plural(len(dropped), 'channel')} as constant, missing or a combination of "
+            f"others: {abridge(dropped)}."
+        )
+    return Mended(preparation, standardise, names, told, doubts)
 
 
 def examine(kind: str, sample: Signal, names: list[str], wish: Wish | None) -> Finding:

@@ -9,6 +9,7 @@ from torch import Tensor
 from pyro_rffhsmm.ops.segments import ceil_div
 from pyro_rffhsmm.signals.batch import Batch
 from pyro_rffhsmm.signals.rates import are_alike
+from pyro_rffhsmm.signals.steps.mend import extremes
 
 MOST_RESAMPLING = 20  # times; a rate further off has more likely been misread
 JUMP = 0.5  # of a channel's range: a wrap, a flip or a lost marker, with no value in between
@@ -107,8 +108,7 @@ def _resampled(value: Tensor, size: int) -> Tensor:
         return value
     places = _places(len(value), size).to(value.device)
     before, after = value[places.floor().long()], value[places.ceil().long()]
-    seen = ~value.isnan()
-    span = value.where(seen, -torch.inf).amax(0) - value.where(seen, torch.inf).amin(0)
+    low, high = extremes(value)
     between = before.lerp(after, places.frac().to(value)[:, None])
-    unsafe = ((after - before).abs() > JUMP * span).any(1, keepdim=True) | between.isnan()
+    unsafe = ((after - before).abs() > JUMP * (high - low)).any(1, keepdim=True) | between.isnan()
     return value[places.round().long()].where(unsafe, between)

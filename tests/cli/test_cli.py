@@ -113,6 +113,7 @@ def test_predict_and_overwriting(fitted, tmp_path, capsys):
         ("fit FILE --classes -2", "num_classes"),
         ("fit FILE --classes 9000000", "GB. Lower num_classes"),
         ("fit FILE --seed -2", "seed"),
+        ("predict MODEL FILE --no-mend body", "fit again"),
         ("predict FILE FILE", "not a pyro_rffhsmm model"),
         ("predict MODEL FILE --ignore 手首 --ignore hint", "lacks 手首"),
     ],

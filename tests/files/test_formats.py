@@ -149,6 +149,15 @@ def test_mat_files(tmp_path):
     assert same(read(tmp_path / "c.mat")[0], FLAT) and read(tmp_path / "c.mat").fps == 60
 
 
+def test_labels_in_a_mat_file_name_its_channels(tmp_path):
+    data = np.dstack([POINTS, np.full((30, 2), 0.4)]).transpose(1, 2, 0)
+    labelled = {"Labels": np.array(["nose", "tail"], object), "Data": data, "Type": data[:, 3]}
+    savemat(tmp_path / "a.mat", {"take": {"FrameRate": 50, "Trajectories": {"Labeled": labelled}}})
+    assert read(tmp_path / "a.mat")[0].equals(TABLE) and read(tmp_path / "a.mat").fps == 50
+    savemat(tmp_path / "b.mat", {"emg": FLAT, "channel_names": list(TABLE)})
+    assert read(tmp_path / "b.mat")[0].equals(TABLE)
+
+
 def test_mot(write):
     rows = TABLE.set_axis(np.arange(30) / 100).to_csv(sep="\t", index_label="time")
     found = read(

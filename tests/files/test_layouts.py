@@ -212,6 +212,34 @@ def test_further_exports(name, write):
     assert np.array_equal(found[0], WHOLE) and found.fps == (fps and pytest.approx(fps))
 
 
+def points(parts, count=1):
+    return [f"{part}{n}" for n in range(1, count + 1) for part in parts]
+
+
+XY, BODY = ["tip_x", "tip_y"], ["X", "Y", "Z", "Roll", "Rot[0]"]
+BOOKKEEPING = {  # the header, and the channels
+    "a controller": ([*XY, "tip_error", "tip_state"],) * 2,
+    "speeds": (points("xyv"),) * 2,
+    "Anipose": ([*XY, "tip_error", "tip_ncams", "M_00", "center_0"], XY),
+    "MediaPipe": (points("xyzv", 33), points("xyz", 33)),
+    "idTracker": (points(["X", "Y", "ProbId"], 2), points("XY", 2)),
+    "Qualisys": (
+        [name for own in "AB" for name in (f"{own} X", *BODY[1:], "Residual")],
+        [f"{own} {name}" for own in "AB" for name in BODY],
+    ),
+    "a short register": (["counter", *XY], XY),
+}
+
+
+@pytest.mark.parametrize("name", BOOKKEEPING)
+def test_bookkeeping_is_told_from_signals(name, write):
+    header, channels = BOOKKEEPING[name]
+    table = pd.DataFrame(np.random.default_rng(0).uniform(0.7, 1, (60, len(header))), None, header)
+    for column in {"M_00", "center_0", "counter"} & set(header):
+        table[column] = np.arange(60) % 16 if column == "counter" else 0.5
+    assert list(read(write(table.to_csv(index=False)))[0]) == channels
+
+
 def test_uneven_lists_can_be_ignored(write):
     path = write('x,hits\n1.5,"[1, 2]"\n0.5,"[1, 2, 3]"\n')
     assert list(read(path, ignore="hits")[0]) == ["x"]

@@ -154,7 +154,7 @@ HARMLESS = {
 @pytest.mark.parametrize("name", HARMLESS)
 def test_what_only_resembles_a_fault_is_left_alone(name):
     frames, note, warning = mended(HARMLESS[name])
-    assert np.array_equal(frames, HARMLESS[name]) and not note + warning
+    assert np.array_equal(frames, HARMLESS[name]) and "mend" not in note + warning
 
 
 @pytest.mark.parametrize(

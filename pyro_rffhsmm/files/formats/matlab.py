@@ -31,6 +31,8 @@ def _variables(group: str, name: str, value: Any) -> Iterator[Variable]:
         for key, own in (value if isinstance(value, dict) else vars(value)).items():
             if not key.startswith("_"):
                 yield from _variables(inside, key, own)
+    elif getattr(value, "ndim", 0) == 1 and all(isinstance(own, str) for own in value):
+        yield group, name, np.array([own.strip() for own in value], dtype=str)
     elif isinstance(value, list) or getattr(value, "dtype", None) == np.dtype(object):
         for number, own in enumerate(value if isinstance(value, list) else value.ravel()):
             yield from _variables(f"{inside}[{number}]", "", own)

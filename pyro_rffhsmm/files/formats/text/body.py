@@ -127,7 +127,7 @@ class _Reader:
         cells = row.count(delimiter) + 1  # with any empty ones at the end
         if delimiter == " ":
             cells = self.width
-        elif cells < max(2, self.width) or delimiters != count * (cells - 1):
+        elif cells < self.width or delimiters != count * (cells - 1):
             return None
         numeric = [n for n in range(cells) if n not in self.textual]
         try:
