@@ -8,7 +8,7 @@ from ._moved import OLD_MODULES
 if TYPE_CHECKING:
     from .auto import segment
     from .distributions import HiddenSemiMarkov, LinearGaussian
-    from .files import read
+    from .files import read, read_intervals, write_intervals
     from .infer import BlockedGibbs, adapt
     from .models import (
         RFFHSMM,
@@ -18,6 +18,7 @@ if TYPE_CHECKING:
         hierarchical_transitions,
         sticky_prior,
     )
+    from .report import write_report
     from .results import Result, load
 
 __version__ = "0.1.0"
@@ -34,12 +35,15 @@ __all__ = [
     "hierarchical_transitions",
     "load",
     "read",
+    "read_intervals",
     "segment",
     "sticky_prior",
+    "write_intervals",
+    "write_report",
 ]
 
 # Names are imported on first use, so that the command line can answer before torch has loaded.
-_FOLDERS = ("distributions", "models", "results", "infer", "auto", "files")
+_FOLDERS = ("distributions", "models", "results", "infer", "auto", "files", "report")
 _MODULES = ("datasets", "metrics", "plots")
 
 

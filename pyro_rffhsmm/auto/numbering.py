@@ -35,7 +35,7 @@ def in_order_of_appearance(result: Result, background: Background, shards: Shard
     axes["precision"] = (-3,) if fitted.model.full_covariance else (-2,)
     latent = renumber(fitted.latent, axes, numbers)
     chains = numbers[fitted.numbers][:, numbers.argsort()]
-    merging = Merging(numbers[into][numbers.argsort()] if hidden else None)
+    merging = Merging(numbers[into][numbers.argsort()], size - 1) if hidden else Merging()
     segments = segments._replace(label=numbers[into[segments.label]])
     return replace(
         result,

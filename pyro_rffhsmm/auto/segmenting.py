@@ -17,6 +17,7 @@ from pyro_rffhsmm.infer.summary import DISAGREEMENT
 from pyro_rffhsmm.ops.semi_markov import Censoring
 from pyro_rffhsmm.results import Result
 from pyro_rffhsmm.results.diagnostics import PREFIX
+from pyro_rffhsmm.results.naming import with_known_names
 from pyro_rffhsmm.signals.batch import Sequences, as_batch
 from pyro_rffhsmm.signals.labels import KnownLabels
 from pyro_rffhsmm.signals.mending import Mends
@@ -122,7 +123,7 @@ def segment(
         else:
             result = job.finish(found, num_chains, num_sweeps, checkpoint)
     result = in_order_of_appearance(result, background, shards)
-    result.class_names[: len(request.names)] = request.names
+    result.class_names = with_known_names(request.names, len(result.class_names))
     # These few sweeps only settle the labels, so what is said of their draws is beside the point.
     warned = [note for note in result.notes if not note.startswith((PREFIX, "The chains"))]
     warned += request.mended.doubts + _disagreement(found)

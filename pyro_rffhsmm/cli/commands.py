@@ -15,9 +15,9 @@ import torch.distributed
 from pyro_rffhsmm import datasets
 from pyro_rffhsmm.auto import segment
 from pyro_rffhsmm.cli.inputs import inspect, mends_of, read_files
-from pyro_rffhsmm.cli.output import OUTPUTS, claim_folder, clear_folder, write_bytes
+from pyro_rffhsmm.cli.output import OUTPUTS, claim_folder, write_bytes, write_segments
+from pyro_rffhsmm.files.intervals.exporting import from_first_frame
 from pyro_rffhsmm.files.listing import list_files
-from pyro_rffhsmm.files.writing import write_tables
 from pyro_rffhsmm.metrics import boundary_scores, normalized_hamming_distance
 from pyro_rffhsmm.report.figures import render, segmentation_figure
 from pyro_rffhsmm.report.page import write_report
@@ -33,9 +33,9 @@ BOUNDARY_TOLERANCE = 0.1  # of the mean segment: about how far apart two people 
 
 def fit(options: Namespace) -> int:
     with _process_group() as shards:
-        claim_folder(options.out, options.overwrite)
+        claim_folder(options)
         files = _share_of(options.files, shards)
-        recordings = read_files(files, options, options.known, options.subject)
+        recordings = read_files(files, options, shards)
         print(recordings, flush=True)
         settings = {
             "num_classes": options.classes,
@@ -53,7 +53,7 @@ def fit(options: Namespace) -> int:
 
 
 def demo(options: Namespace) -> int:
-    claim_folder(options.out, options.overwrite)
+    claim_folder(options)
     try:
         recordings, classes = datasets.cmu14(), 11
         print(
@@ -69,20 +69,21 @@ def demo(options: Namespace) -> int:
 
 
 def predict(options: Namespace) -> int:
-    claim_folder(options.out, options.overwrite)
+    claim_folder(options)
     if fixed := mends_of(options).keys() - {"lost"}:
         raise ValueError(
             f"A saved model mends as it was fitted to. To change {min(fixed)!r}, fit again."
         )
     result = load(options.model)
-    recordings = read_files(options.files, options)
+    recordings = read_files(options.files, options, Shards(False))
     print(recordings, flush=True)
     with warnings.catch_warnings(record=True) as notes:
         segments, lengths = result.predict_segments(recordings), [*map(len, recordings)]
     for note in notes:
         print(note.message)
-    clear_folder(options.out)
-    write_tables(options.out, segments, recordings.names, lengths, options.segm)
+    _require_seconds(options, "start_time" in segments)
+    segments = from_first_frame(segments, recordings.times)
+    write_segments(options, segments, recordings.names, lengths, result.class_names)
     picture = render(segmentation_figure(result, recordings, new=True))
     write_bytes(options.out / "segmentation.png", picture)
     scores = _scores(segments, recordings.truth)
@@ -97,6 +98,7 @@ def _fit(
     recordings: Recordings, options: Namespace, settings: dict[str, Any], shards: Shards
 ) -> int:
     out: Path = options.out
+    _require_seconds(options, bool(recordings.fps or recordings.times))
     checkpoint = shards.own_path(out / CHECKPOINT)
     if checkpoint.exists():
         print(f"Resuming from {checkpoint}")
@@ -114,8 +116,7 @@ def _fit(
                 f"This summary is of rank 0's recordings; the tables hold all {len(names)}."
             )
         result.save(out / "model.pt")
-        clear_folder(out)
-        write_tables(out, segments, names, lengths, options.segm)
+        write_segments(options, segments, names, lengths, result.class_names)
         _describe(result, recordings, _scores(segments, truth), out)
     shards.gather(None)  # no checkpoint goes before the results are written
     if result.interrupted:
@@ -123,6 +124,11 @@ def _fit(
         return 130
     checkpoint.unlink(missing_ok=True)
     return 0
+
+
+def _require_seconds(options: Namespace, has_them: bool) -> None:
+    if options.export and not has_them:
+        raise ValueError("--export writes seconds, but the frame rate is not known. Give --fps.")
 
 
 def _of_all_ranks(
@@ -133,8 +139,9 @@ def _of_all_ranks(
     names: list[str] = []
     lengths: list[int] = []
     truth: list[np.ndarray] = []
+    own = from_first_frame(result.segments, recordings.times)
     for table, own_names, own_lengths, own_truth in shards.gather(
-        (result.segments, recordings.names, result.segmentation.lengths, recordings.truth)
+        (own, recordings.names, result.segmentation.lengths, recordings.truth)
     ):
         tables.append(table.assign(sequence=table["sequence"] + len(names)))
         names, lengths, truth = names + own_names, lengths + own_lengths, truth + (own_truth or [])
@@ -142,9 +149,9 @@ def _of_all_ranks(
 
 
 def _describe(result: Result, recordings: Recordings, scores: list[str], out: Path) -> None:
-    picture = render(segmentation_figure(result, recordings))
-    write_bytes(out / "segmentation.png", picture)
-    write_report(out / "report.html", result, recordings, picture, scores)
+    write_bytes(out / "segmentation.png", render(segmentation_figure(result, recordings)))
+    remarks = [f"{score}." for score in scores]
+    write_report(result, out / "report.html", recordings, truth=recordings.truth, remarks=remarks)
     print("", result, *scores, f"Wrote {', '.join(OUTPUTS)} to {out}", sep="\n")
 
 

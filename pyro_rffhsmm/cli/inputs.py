@@ -7,27 +7,30 @@ from pathlib import Path
 import pandas as pd
 
 from pyro_rffhsmm.files import read
+from pyro_rffhsmm.files.intervals.importing import label_frames
+from pyro_rffhsmm.files.table import WARNING
 from pyro_rffhsmm.signals.batch import as_batch
 from pyro_rffhsmm.signals.mending import KINDS, Wish, fit_mends
 from pyro_rffhsmm.signals.preparation import Preparation
 from pyro_rffhsmm.signals.rates import common_rate
 from pyro_rffhsmm.signals.recordings import Recordings
+from pyro_rffhsmm.util.notes import plural
 from pyro_rffhsmm.util.shards import Shards
 
 MOST_ROWS = 60  # of a table on the screen
 
 
-def read_files(
-    files: list[Path], options: Namespace, known: str | None = None, subject: str | None = None
-) -> Recordings:
-    return read(
+def read_files(files: list[Path], options: Namespace, shards: Shards) -> Recordings:
+    """With any labels from files of intervals. Only ``fit`` has options for known ones."""
+    given = vars(options)
+    recordings = read(
         files,
         columns=[name for names in options.columns for name in names.split(",")],
         ignore=options.ignore,
         section=options.section,
         truth=options.truth,
-        known=known,
-        subject=subject,
+        known=given.get("known"),
+        subject=given.get("subject"),
         time=options.time,
         recording=options.recording,
         fps=options.fps,
@@ -36,6 +39,18 @@ def read_files(
         min_confidence=options.min_confidence,
         mend=mends_of(options),
     )
+    for role in ("known", "truth"):
+        if not (paths := given.get(f"{role}_file")):
+            continue
+        if given[role] is not None:
+            raise ValueError(f"--{role} and --{role}-file both give those labels. Leave one out.")
+        everyone = [name for own in shards.gather(recordings.names) for name in own]
+        batch = as_batch(recordings)
+        labels, notes = label_frames(paths, batch, everyone, options.tier, options.encoding)
+        setattr(recordings, role, labels)
+        count = plural(sum(int(pd.notna(own).sum()) for own in labels), "frame")
+        recordings.notes += [f"--{role}-file labels {count}.", *(WARNING + note for note in notes)]
+    return recordings
 
 
 def mends_of(options: Namespace) -> dict[str, Wish]:
@@ -50,7 +65,7 @@ def mends_of(options: Namespace) -> dict[str, Wish]:
 
 def inspect(options: Namespace) -> int:
     """Each recording and channel, and what ``fit`` would do to them."""
-    recordings = read_files(options.files, options)
+    recordings = read_files(options.files, options, Shards(False))
     batch = as_batch(recordings)
     plain = replace(Preparation.of(batch), fps=common_rate(batch.rates))
     mended = fit_mends(plain, batch, mends_of(options), Shards(False))

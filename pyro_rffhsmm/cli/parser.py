@@ -49,6 +49,14 @@ def _add_model(command: ArgumentParser) -> None:
         help="average blocks of N frames (default: by duration)",
     )
     add("--known", metavar="COLUMN", help="labels of some frames, which constrain and name classes")
+    add(
+        "--known-file",
+        action="append",
+        default=[],
+        type=Path,
+        metavar="FILE",
+        help="the same as intervals: the report's corrections, or from Audacity, BORIS or ELAN",
+    )
     add("--subject", metavar="COLUMN", help="names the performer (default: one for each recording)")
     add("--chains", type=int, default=6, metavar="N", help="independent attempts (default: 6)")
     add("--sweeps", type=int, default=1, metavar="N", help="sweeps after the search (default: 1)")
@@ -72,6 +80,15 @@ def _add_reading(command: ArgumentParser) -> None:
     )
     add("--section", metavar="NAME", help="the sheet, section or variable to read")
     add("--truth", metavar="COLUMN", help="labels to score against, never fitted")
+    add(
+        "--truth-file",
+        action="append",
+        default=[],
+        type=Path,
+        metavar="FILE",
+        help="the same as intervals; may be repeated, or a folder",
+    )
+    add("--tier", metavar="NAME", help="the only ELAN tier or BORIS subject to take intervals from")
     add("--time", metavar="COLUMN", help="times, if the column's name does not show it")
     add("--recording", metavar="COLUMN", help="names each row's recording in one long table")
     add("--fps", type=float, help="frames a second, in place of what the files say")
@@ -102,4 +119,11 @@ def _add_output(command: ArgumentParser, default: Path | None = None) -> None:
     where = "where to write" if default is None else f"default: {default}"
     add("--out", type=Path, default=default, required=default is None, metavar="DIR", help=where)
     add("--overwrite", action="store_true", help="replace earlier results in DIR")
+    add(
+        "--export",
+        action="append",
+        default=[],
+        choices=["audacity", "boris", "elan"],
+        help="also write the segments for this tool; may be repeated",
+    )
     add("--segm", action="store_true", help="also write GP-HSMM's segmNNN.txt files")

@@ -1,20 +1,27 @@
 """Choose among the tables of one file: its sections, sheets or variables."""
 
-import re
 from pathlib import Path
 
 import numpy as np
 
 from pyro_rffhsmm.files.table import WARNING, ReadOptions, Table
+from pyro_rffhsmm.files.vocabulary import START, STOP, lists_events
 from pyro_rffhsmm.signals.channels import matches, name_key
 from pyro_rffhsmm.signals.points import find_places
 from pyro_rffhsmm.util.notes import abridge
 
-_WHEN = r"([ _.-]?(time|frame|s|sec|ms))?( ?[(\[].*| - .*)?"  # may follow a start or a stop
+PROJECTS = (".eaf", ".boris")  # the annotation tools' own files
 
 
 class NoRecording(ValueError):
     """A file holds something else, so that in a folder it is passed over."""
+
+
+def holds_intervals(path: Path) -> NoRecording:
+    return NoRecording(
+        f"{path} holds labelled intervals. Give the recording that they belong to, and this file "
+        "as --known-file or --truth-file."
+    )
 
 
 def choose_tables(path: Path, tables: list[Table], options: ReadOptions) -> list[Table]:
@@ -28,9 +35,7 @@ def choose_tables(path: Path, tables: list[Table], options: ReadOptions) -> list
             f"{path} holds no rows of numbers. Give a table with a row for each frame."
         )
     if all(map(_holds_intervals, tables)):
-        raise NoRecording(
-            f"{path} holds labelled intervals. Give the recording that they belong to."
-        )
+        raise holds_intervals(path)
     if options.section is not None and any(table.name for table in tables):
         chosen = [table for table in tables if matches(table.name, options.section)]
         if not chosen:
@@ -60,16 +65,26 @@ def _holds_intervals(table: Table) -> bool:
     if not any(column.mostly_text for column in table.columns):
         return False
     numbers = [c for c in table.columns if not (c.mostly_text or c.is_blank.all())]
-    if table.named:
-        starts, stops = (
-            [column for column in numbers if re.fullmatch(name + _WHEN, name_key(column.name))]
-            for name in ("(start|begin|onset)", "(stop|end|offset)")
-        )
-        numbers = [*starts[:1], *stops[:1]]
+    if not table.named:
+        return _are_bounds([column.values for column in numbers], table.columns[0].mostly_text)
+    starts, stops = (
+        [column for column in table.columns if own.fullmatch(name_key(column.name))]
+        for own in (START, STOP)
+    )
+    if starts and stops and starts[0].mostly_text:  # such as 00:01:02.500
+        return len(numbers) <= len(starts) + len(stops)
+    if starts and stops:
+        return not (stops[0].values < starts[0].values).any()
+    return lists_events([name_key(column.name) for column in table.columns])
+
+
+def _are_bounds(numbers: list[np.ndarray], has_tier: bool) -> bool:
+    """Whether these are starts and stops. ELAN may add durations, and give each in two units."""
+    if has_tier and len(numbers) in (3, 6):
+        start, stop, duration = numbers[:: len(numbers) // 3]
+        return bool(duration.any() and np.allclose(stop - start, duration, atol=0.002))
     if len(numbers) != 2:
         return False
-    start, stop = (column.values for column in numbers)
-    in_turn = table.named or (len(start) > 2 and (start[1:] >= stop[:-1]).mean() > 0.5)
-    return bool(
-        in_turn and not (stop < start).any() and (table.named or (np.diff(start) >= 0).all())
-    )
+    start, stop = numbers
+    in_turn = len(start) > 2 and (start[1:] >= stop[:-1]).mean() > 0.5
+    return bool(in_turn and (stop >= start).all() and (has_tier or (np.diff(start) >= 0).all()))

@@ -40,6 +40,14 @@ LABELS = {"label", "labels", "class", "truth", "id", "subject", "session"}
 REPEATED_HEADER = "repeated header"  # counts them; the reader adds it
 _OTHER_OWNERS = {"participant", "user", "run", "rep", "repetition", "video", "file", "instance"}
 
+_WHEN = r"([ _.-]?(time|frame|s|secs?|seconds|ms))?( ?[(\[].*| - .*)?"  # follows a start or a stop
+START, STOP = (re.compile(own + _WHEN) for own in ("(start|begin|onset)", "(stop|end|offset)"))
+
+
+def lists_events(keys: list[str]) -> bool:
+    """As BORIS's tabular events, which have a row for each start and each stop."""
+    return {"time", "behavior"} <= set(keys) and not {"status", "behavior type"}.isdisjoint(keys)
+
 
 def unit_of(text: str) -> float | None:
     """The unit of time in a name, in seconds."""

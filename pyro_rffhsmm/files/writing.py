@@ -1,12 +1,16 @@
 """Labels and segments as files for spreadsheets and other programs."""
 
+import re
 from pathlib import Path
 
 import numpy as np
 import pandas as pd
 
 from pyro_rffhsmm.results.segmentation import labels_of_table
+from pyro_rffhsmm.results.tallies import transition_table, usage_table
 from pyro_rffhsmm.util.archive import replacing
+
+_FORMULA = r"'*[=+\-@\t\r]"  # a spreadsheet would run a name that starts so, or drop its '
 
 
 def frame_labels(segments: pd.DataFrame, lengths: list[int]) -> pd.DataFrame:
@@ -19,21 +23,37 @@ def frame_labels(segments: pd.DataFrame, lengths: list[int]) -> pd.DataFrame:
 
 
 def write_tables(
-    folder: Path, segments: pd.DataFrame, names: list[str], lengths: list[int], segm: bool
+    folder: Path,
+    segments: pd.DataFrame,
+    names: list[str],
+    lengths: list[int],
+    class_names: list[str],
+    segm: bool,
 ) -> None:
-    """labels.csv and segments.csv; with ``segm`` also the authors' segmNNN.txt."""
+    """The CSV files; with ``segm`` also the authors' segmNNN.txt."""
     frames = frame_labels(segments, lengths)
     with replacing(folder / "labels.csv") as path:
         frames[["sequence", "frame", "class"]].to_csv(path, index=False)
-    table = segments.assign(recording=np.array(names)[segments["sequence"]])
-    for column in {"recording", "name"} & set(table):
-        # A spreadsheet would run these as formulas.
-        table[column] = table[column].str.replace(r"^(?=[=+\-@\t\r])", "'", regex=True)
-    with replacing(folder / "segments.csv") as path:
-        # Excel reads UTF-8 only after a byte-order mark, which plain ASCII is better without.
-        text = table.to_csv(index=False, lineterminator="\n", float_format="%.6f")
-        path.write_text(text, encoding="utf-8" if text.isascii() else "utf-8-sig", errors="replace")
+    recording = np.array(names)[segments["sequence"]]
+    _write_csv(folder / "segments.csv", segments.assign(recording=recording))
+    _write_csv(folder / "class_usage.csv", usage_table(segments, names, class_names))
+    _write_csv(folder / "class_transitions.csv", transition_table(segments, names, class_names))
     if segm:
         for sequence, rows in frames.groupby("sequence"):
             with replacing(folder / f"segm{sequence:03d}.txt") as path:
                 rows[["class", "last"]].to_csv(path, sep=" ", header=False, index=False)
+
+
+def unguarded(cell: str) -> str:
+    """A name as it was before ``_write_csv``."""
+    return cell[1:] if cell.startswith("'") and re.match(_FORMULA, cell) else cell
+
+
+def _write_csv(path: Path, table: pd.DataFrame) -> None:
+    for column in table.select_dtypes(exclude="number"):
+        table[column] = [f"'{name}" if re.match(_FORMULA, name) else name for name in table[column]]
+    text = table.to_csv(index=False, lineterminator="\n", float_format="%.6f")
+    # Excel reads UTF-8 only after a byte-order mark, which plain ASCII is better without.
+    encoding = "utf-8" if text.isascii() else "utf-8-sig"
+    with replacing(path) as temporary:
+        temporary.write_text(text, encoding=encoding, errors="replace")

@@ -17,6 +17,7 @@ from pyro_rffhsmm.results.diagnostics import (
 from pyro_rffhsmm.results.effects import effects_in_use, goes_by_position, signatures
 from pyro_rffhsmm.results.fitted import Fitted
 from pyro_rffhsmm.results.keywords import snapshot
+from pyro_rffhsmm.results.naming import with_known_names
 from pyro_rffhsmm.results.segmentation import Segmentation
 from pyro_rffhsmm.signals.batch import Batch
 from pyro_rffhsmm.signals.pieces import Pieces
@@ -62,12 +63,11 @@ def summarise(
     notes += _disagreement(distance, best) + _param_notes(sampler.plan, trace, num_warmup)
 
     latent = _stack(chains)
-    unnamed = range(len(class_names), numbers.size(1))
     result = Result(
         samples=latent | _deterministic(state.chains[0], chains, len(draws)),
         log_likelihood=trace,
         chain_distance=distance,
-        class_names=class_names + [str(label) for label in unnamed],
+        class_names=with_known_names(class_names, numbers.size(1)),
         notes=notes,
         record=_record(sampler.plan, state, num_warmup),
         fitted=_fitted(sampler, state.chains[0], Preparation.of(batch), latent, numbers, best),

@@ -1,1 +1,5 @@
-"""Pictures of a result, and the page that shows them. ``plots`` is their public face."""
+"""Pictures of a result, of which ``plots`` is the public face; and the page that explores it."""
+
+from .page import write_report
+
+__all__ = ["write_report"]

@@ -1,14 +1,11 @@
-"""Whole figures, as the command saves them and the page shows them."""
+"""The picture that the command saves."""
 
 import io
-import math
 import warnings
-from collections.abc import Callable
 from typing import Any
 
 from matplotlib.figure import Figure
 
-from pyro_rffhsmm.report.panels import TEMPLATE_CHANNELS, plot_template
 from pyro_rffhsmm.report.timeline import plot_segmentation
 from pyro_rffhsmm.results import Result
 from pyro_rffhsmm.signals.recordings import Recordings
@@ -16,7 +13,6 @@ from pyro_rffhsmm.signals.recordings import Recordings
 MAX_RECORDINGS = 6  # drawn in a picture; the tables hold them all
 DETAIL_SEGMENTS = 30  # in the close-up of a long recording
 MAX_UNCERTAIN_FRAMES = 20_000  # beyond this a band of probabilities is slow, and too fine to read
-TEMPLATE_COLUMNS = 4
 
 
 def segmentation_figure(result: Result, recordings: Recordings, new: bool = False) -> Figure:
@@ -44,24 +40,6 @@ def render(figure: Figure) -> bytes:
     """As a PNG file."""
     buffer = io.BytesIO()
     with warnings.catch_warnings():
-        warnings.filterwarnings("ignore", "Glyph .* missing")  # the page has the names as text
+        warnings.filterwarnings("ignore", "Glyph .* missing")  # the report has the names as text
         figure.savefig(buffer, format="png", dpi=100)
     return buffer.getvalue()
-
-
-def templates_figure(result: Result, num_channels: int) -> Figure:
-    """A panel for each class in use."""
-    labels = result.summary().index
-    columns = min(TEMPLATE_COLUMNS, len(labels))
-    rows, channels = math.ceil(len(labels) / columns), min(TEMPLATE_CHANNELS, num_channels)
-    figure = Figure(figsize=(3 * columns, rows * (1 + 0.5 * channels)), layout="constrained")
-    for index, label in enumerate(labels):
-        plot_template(result, label, ax=figure.add_subplot(rows, columns, index + 1))
-    return figure
-
-
-def panel_figure(draw: Callable[..., Any], result: Result, height: float) -> Figure:
-    """One of the small pictures, half a page wide."""
-    figure = Figure(figsize=(5.5, height), layout="constrained")
-    draw(result, ax=figure.subplots())
-    return figure

@@ -2,22 +2,18 @@
 
 import math
 from collections.abc import Sequence
-from typing import Any
 
 import numpy as np
-import pandas as pd
-import torch
 from matplotlib.axes import Axes
 from matplotlib.patches import Patch
 
 from pyro_rffhsmm.ops.posterior import Marginals
-from pyro_rffhsmm.report.style import class_color, new_axes, shorten, text_style
+from pyro_rffhsmm.report.style import class_color, new_axes, shorten, text_style, truth_classes
 from pyro_rffhsmm.results import Result
 from pyro_rffhsmm.results.segmentation import labels_of_table
 from pyro_rffhsmm.signals.batch import Batch, Sequences
 from pyro_rffhsmm.signals.labels import Labelling
 from pyro_rffhsmm.sweep.tracing.program import ModelKwargs
-from pyro_rffhsmm.util.matching import match_classes
 
 COLUMNS = 2000  # about a screen's width; longer signals are drawn as their range in each
 PROBABILITY_LEVELS = 24  # rows of the band of probabilities
@@ -73,8 +69,9 @@ def plot_segmentation(
         levels = (np.arange(PROBABILITY_LEVELS) + 0.5)[:, None, None] / PROBABILITY_LEVELS
         bands["probability"] = palette[(cumulative < levels).sum(2)]
     if truth is not None:
-        colors = _truth_colors(labels, truth, len(result.class_names))
-        bands["truth"] = colors[first + columns][None]
+        codes, _, classes = truth_classes(labels, truth)
+        colors = np.array([*map(class_color, classes), NO_CLASS])
+        bands["truth"] = colors[codes[first + columns]][None]
 
     ax = ax or new_axes(12, 1.6 + min(7, 0.25 * count))
     fps = batch.rates[sequence] or result.segmentation.fps
@@ -136,17 +133,3 @@ def _draw_signals(ax: Axes, value: np.ndarray, zero: float, unit: float) -> None
         np.fmin.reduceat(scaled, edges).T, np.fmax.reduceat(scaled, edges).T, strict=True
     ):
         ax.fill_between(zero + edges * unit, lower, upper, color="0.3", linewidth=0.2)
-
-
-def _truth_colors(labels: np.ndarray, truth: Any, num_classes: int) -> np.ndarray:
-    """For each frame, the colour of the class that its true label matches; white if it has none."""
-    parts = [truth] if len(truth) == len(labels) and np.ndim(truth[0]) == 0 else truth
-    codes = pd.factorize(np.concatenate([p.cpu() if torch.is_tensor(p) else p for p in parts]))[0]
-    if len(codes) != len(labels):
-        raise ValueError(
-            f"truth has {len(codes)} labels for {len(labels)} frames. Give one a frame."
-        )
-    table = np.zeros((max(num_classes, codes.max() + 1),) * 2)
-    np.add.at(table, (codes, labels), (codes >= 0) & (labels >= 0))
-    colors = [class_color(label) for label in match_classes(table)]
-    return np.array([*colors, NO_CLASS])[codes]

@@ -1,7 +1,7 @@
 """The result of a fit."""
 
 import html
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
@@ -15,9 +15,11 @@ from pyro_rffhsmm.ops.segments import equal_parts, first_frames
 from pyro_rffhsmm.results.diagnostics import SamplingRecord, diagnose
 from pyro_rffhsmm.results.fitted import NUM_DRAWS, Fitted
 from pyro_rffhsmm.results.held_out import held_out_notes, held_out_table
+from pyro_rffhsmm.results.naming import ClassKey, class_number, renamed
 from pyro_rffhsmm.results.segmentation import Segmentation
 from pyro_rffhsmm.results.storage import read_result, write_result
 from pyro_rffhsmm.results.stream import Stream
+from pyro_rffhsmm.results.tallies import transition_table, usage_table
 from pyro_rffhsmm.signals.batch import Batch, Sequences
 from pyro_rffhsmm.sweep.tracing.program import Model, ModelKwargs
 from pyro_rffhsmm.sweep.tracing.recorder import Values
@@ -222,6 +224,55 @@ class Result:
             summary.insert(0, "name", [self.class_names[label] for label in summary.index])
         return summary
 
+    def usage(
+        self, sequences: Sequences | None = None, *, model_kwargs: ModelKwargs | None = None
+    ) -> pd.DataFrame:
+        """For each recording and class: its count, its share of the time, and its durations.
+
+        A bout is a run of segments of one class. The default is the fitted recordings.
+        """
+        return usage_table(*self._segments_of(sequences, model_kwargs), self.class_names)
+
+    def transitions(
+        self, sequences: Sequences | None = None, *, model_kwargs: ModelKwargs | None = None
+    ) -> pd.DataFrame:
+        """For each recording, how often a segment of one class follows one of another."""
+        return transition_table(*self._segments_of(sequences, model_kwargs), self.class_names)
+
+    def rename(self, names: Mapping[ClassKey, str]) -> "Result":
+        """A copy with new names, as in ``{7: "walk", "sit": "rest"}``."""
+        return replace(self, class_names=renamed(self.class_names, names), notes=list(self.notes))
+
+    def merge(self, classes: Sequence[ClassKey], name: str | None = None) -> "Result":
+        """A copy that reports these classes as the first of them, also for new recordings.
+
+        The model keeps a template for each. All other classes keep their numbers.
+
+        :param classes: by number or name.
+        :param name: of the merged class; by default the first that any of them has.
+        """
+        keys = [classes] if isinstance(classes, str | int) else classes
+        labels = list(dict.fromkeys(class_number(key, self.class_names) for key in keys))
+        if len(labels) < 2:
+            raise ValueError(f"merge needs a list of two or more classes, not {classes!r}.")
+        into, names = torch.arange(len(self.class_names)), list(self.class_names)
+        for label in labels:
+            if not self.fitted.merging.parts(label):
+                raise ValueError(f"Class {label} has been merged into another. Name that one.")
+        name = name or next((names[own] for own in labels if names[own] != str(own)), None)
+        for label in labels[1:]:
+            into[label], names[label] = labels[0], str(label)
+        segments = self.segmentation.segments
+        segments = segments._replace(label=into.to(segments.label)[segments.label])
+        merged = replace(
+            self,
+            class_names=names,
+            background=None if self.background is None else int(into[self.background]),
+            fitted=replace(self.fitted, merging=self.fitted.merging.then(into)),
+            segmentation=replace(self.segmentation, segments=segments),
+        )
+        return merged.rename({} if name is None else {labels[0]: name})
+
     def __repr__(self) -> str:
         table = self.summary().reset_index().to_string(index=False)
         return "\n".join([self.headline(), table, *self.notes])
@@ -238,6 +289,15 @@ class Result:
         fitted = self.fitted.given(model_kwargs, batch)
         warn_of(fitted.notes_on(batch))
         return fitted, batch
+
+    def _segments_of(
+        self, sequences: Sequences | None, model_kwargs: ModelKwargs | None
+    ) -> tuple[pd.DataFrame, list[str]]:
+        """And the recordings' names."""
+        if sequences is None:
+            return self.segments, self.segmentation.names
+        batch = self.recordings(sequences)
+        return self.predict_segments(batch, model_kwargs=model_kwargs), batch.names
 
     def _table(self, segmentation: Segmentation) -> pd.DataFrame:
         names = self.class_names if self.has_names else None

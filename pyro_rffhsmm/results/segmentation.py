@@ -37,18 +37,15 @@ class Segmentation:
 
     def labels(self, preparation: Preparation) -> list[Tensor]:
         """For each recording, each frame's class; -1 in a long gap."""
-        per_block = self.segments.labels(self._blocks(preparation))
-        return self.pieces.spread(preparation.expand(per_block, self.pieces.size), self.lengths, -1)
+        return self._by_frame(self.segments.labels(self._blocks(preparation)), preparation)
 
     def table(self, preparation: Preparation, class_names: list[str] | None) -> pd.DataFrame:
         """A row for each segment."""
-        piece, edges = self.segments.sequence, self.segments.visible(self._blocks(preparation))
-        first, last = (self.pieces.recorded(piece, edge * preparation.block) for edge in edges)
+        piece, (first, last) = self.segments.sequence, self._edges(preparation)
         fields = torch.stack(
             [piece.new_tensor(self.pieces.sequence)[piece], first, last, self.segments.label]
         )
-        # At a low rate, a short segment may lie between two frames.
-        sequence, start, stop, label = fields[:, last > first].cpu().numpy()
+        sequence, start, stop, label = fields[:, self.in_table(preparation)].cpu().numpy()
         table = pd.DataFrame({"sequence": sequence, "start": start, "stop": stop, "class": label})
         if class_names is not None:
             table["name"] = np.array(class_names)[label]
@@ -57,6 +54,23 @@ class Segmentation:
         elif self.fps:
             table["start_time"], table["stop_time"] = start / self.fps, stop / self.fps
         return table
+
+    def in_table(self, preparation: Preparation) -> Tensor:
+        """Whether each segment has a row. At a low rate, a short one may lie between two frames."""
+        return torch.lt(*self._edges(preparation))
+
+    def known_labels(self, preparation: Preparation) -> list[Tensor] | None:
+        """For each recording, each frame's class as it was given to the model, or -1."""
+        return None if self.known is None else self._by_frame(self.known, preparation)
+
+    def _by_frame(self, per_block: Tensor, preparation: Preparation) -> list[Tensor]:
+        return self.pieces.spread(preparation.expand(per_block, self.pieces.size), self.lengths, -1)
+
+    def _edges(self, preparation: Preparation) -> tuple[Tensor, Tensor]:
+        """Each segment's start and stop, in its recording's frames."""
+        piece, edges = self.segments.sequence, self.segments.visible(self._blocks(preparation))
+        first, last = (self.pieces.recorded(piece, edge * preparation.block) for edge in edges)
+        return first, last
 
     def _times(
         self, times: list[np.ndarray], sequence: np.ndarray, start: np.ndarray, stop: np.ndarray

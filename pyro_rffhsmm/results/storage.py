@@ -88,7 +88,7 @@ def read_result(path: FilePath, model: Model | None) -> dict[str, Any]:
             informed=content["informed"],
             by_position=content["by_position"],
             levels=content["levels"] and Levels(**content["levels"]),
-            merging=Merging(content["merged_into"]),
+            merging=Merging(content["merged_into"], len(content["class_names"])),
         )
         times, probe = content["times"], content["probe"]
         segmentation = Segmentation(

@@ -62,15 +62,18 @@ def class_template(result: Result, label: int, sequences: Sequences | None = Non
     lead_ins = list(itertools.islice(itertools.cycle(lead_ins), NUM_SIMULATIONS))
 
     with isolated(0):
-        frames = _simulate_like(run, segments, duration)
+        frames = _simulate_like(run, segments, fitted.merging.parts(label), duration)
     values = fitted.preparation.restore(frames, as_batch(lead_ins)).cpu().double().numpy()
     low, high = np.percentile(values, [2.5, 97.5], axis=0)
     time = (np.arange(duration) + 0.5) * block
     return Template(label, count, time, values.mean(0), low, high, members)
 
 
-def _simulate_like(run: Execution, members: Segments, duration: int) -> Tensor:
-    """Segments of one duration, each in the place of a member; (simulations, duration, D)."""
+def _simulate_like(run: Execution, members: Segments, classes: list[int], duration: int) -> Tensor:
+    """Segments of one duration, each in the place of a member; (simulations, duration, D).
+
+    :param classes: the model's, which take turns.
+    """
     hsmm, number = run.hsmm, torch.arange(NUM_SIMULATIONS, device=members.label.device)
     members, lengths = (
         members.select(number % len(members.label)),
@@ -80,7 +83,8 @@ def _simulate_like(run: Execution, members: Segments, duration: int) -> Tensor:
     time = time.minimum(hsmm.lengths[members.sequence, None] - 1)
     index = first_frames(hsmm.lengths)[members.sequence, None] + time
     frames = hsmm.frames(run.observed, None).select(index.flatten())
-    slot = hsmm.slots(Segments(number, 0 * number, lengths, members.label), frames, lengths)
+    label = number.new_tensor(classes)[number % len(classes)]
+    slot = hsmm.slots(Segments(number, 0 * number, lengths, label), frames, lengths)
     return sample_frames(hsmm.emission, slot, lengths, frames.regressors).unflatten(
         0, (-1, duration)
     )

@@ -71,6 +71,15 @@ class Preparation:
         values = mending.restore(mending.through_steps(batch).data[None])[0]
         return pieces._replace(values=list(values.split(pieces.lengths)))
 
+    def as_mended(self, batch: Batch) -> Batch:
+        """Each recording after the mends, with the channels that they add; NaN in long gaps."""
+        names = self.names
+        for step in self.mends:
+            names = step.renamed(names)
+        parts = replace(self, steps=tuple(self.mends)).through_steps(batch).split()
+        values = self.pieces(batch).spread(parts, batch.lengths, torch.nan)
+        return batch._replace(values=values, channels=names)
+
     def notes_of_mends(self, batch: Batch) -> dict[int, str]:
         """By their number, what those that have not been announced do to these recordings."""
         if all(step.announced for step in self.mends):
