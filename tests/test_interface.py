@@ -17,7 +17,7 @@ import pytest
 import torch
 
 import pyro_rffhsmm
-from pyro_rffhsmm import RFFHSMM, BlockedGibbs, datasets
+from pyro_rffhsmm import RFFHSMM, BlockedGibbs, datasets, sktime
 from pyro_rffhsmm.cli.parser import build_parser
 
 FIXTURES = Path(__file__).parent / "fixtures"
@@ -27,10 +27,11 @@ HOMES = {
     "cli": "main",
     "distributions": "HiddenSemiMarkov LinearGaussian",
     "features": "ExactFeatures RandomFourierFeatures",
-    "files": "read",
+    "files": "read read_intervals write_intervals",
     "gibbs": "BlockedGibbs",
     "models": "RFFHSMM MotionModel hierarchical_transitions sticky_prior",
     "recordings": "NoteWarning Recordings",
+    "report": "write_report",
     "results": "Result load",
 }
 
@@ -43,6 +44,7 @@ def objects():
     return {
         "recordings": recordings,
         "result": result,
+        "sktime": sktime,
         "stream": stream,
         "pushed": stream.push(recordings[0]),
         "marginals": result.probabilities()[0],

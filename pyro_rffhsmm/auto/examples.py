@@ -17,6 +17,7 @@ from pyro_rffhsmm.results.levels import group_means
 from pyro_rffhsmm.sweep.tracing.recorder import Values
 
 WHOLE = 0.6  # of the mean duration; if nearly all known stretches are shorter, they are only marks
+SHORTEST_REPETITION = 4  # of the model's frames; a shorter interval is a part of its neighbour
 SLACK = 1.3  # beyond the longest example, for the repetitions that were not marked
 USUAL_SPREAD, SPREAD_EXAMPLES = 0.25, 3  # a few examples' own spread is drawn towards this one
 TYPICAL_DOUBT, SPREAD_DOUBT = 0.03, 0.05  # of their logs: other segments barely move them
@@ -34,6 +35,17 @@ def known_stretches(labels: Tensor, lengths: Tensor) -> Segments:
     sequence = torch.repeat_interleave(lengths)[start]
     runs = Segments(sequence, start - first_frames(lengths)[sequence], duration, labels[start])
     return runs.select(runs.label >= 0)
+
+
+def kept_apart(labels: Tensor, interval: Tensor) -> Tensor:
+    """One recording's labels, less a frame between repetitions, so that each is a stretch.
+
+    :param interval: the number of each frame's.
+    """
+    runs = known_stretches(interval, interval.new_tensor([len(interval)]))
+    is_long, start = runs.duration >= SHORTEST_REPETITION, runs.start[1:]
+    repeats = is_long[:-1] & is_long[1:] & (labels[start - 1] == labels[start])
+    return labels.index_fill(0, start[repeats] - 1, -1)
 
 
 def are_whole(durations: Tensor, bounds: Bounds) -> bool:

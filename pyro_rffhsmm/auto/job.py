@@ -58,6 +58,7 @@ class Job:
     preparation: Preparation
     signal: Signal  # what that makes of the batch
     known: list[Tensor] | None  # for each piece of a recording, in blocks
+    examples: list[Tensor] | None  # the same for the search, with a break between repetitions
     subjects: list[int]  # for each piece; numbered over all ranks
     bounds: Bounds  # in blocks
     censored: Censoring
@@ -67,7 +68,7 @@ class Job:
 
     def __post_init__(self) -> None:
         data, lengths = self.signal
-        labels = None if self.known is None else torch.cat(self.known).to(data.device)
+        labels = None if self.examples is None else torch.cat(self.examples).to(data.device)
         subject = lengths.new_tensor(self.subjects).repeat_interleave(lengths)
         self.data = Piecework(Frames(data, labels, groups=subject), lengths)
         self.num_subjects = 1 + max(self.shards.gather(max(self.subjects)))

@@ -11,12 +11,12 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from pyro_rffhsmm.auto.bounds import Bounds, complete_bounds
-from pyro_rffhsmm.auto.examples import first_misfit, known_stretches, widened
+from pyro_rffhsmm.auto.examples import first_misfit, kept_apart, known_stretches, widened
 from pyro_rffhsmm.auto.fitting import FULL_COVARIANCE_CHANNELS
 from pyro_rffhsmm.auto.job import Job
 from pyro_rffhsmm.ops.semi_markov import Censoring
 from pyro_rffhsmm.signals.batch import Batch
-from pyro_rffhsmm.signals.labels import KnownLabels, as_known_labels
+from pyro_rffhsmm.signals.labels import IntervalLabels, KnownLabels, as_known_labels
 from pyro_rffhsmm.signals.mending import Mends, fit_mends
 from pyro_rffhsmm.signals.pieces import Pieces
 from pyro_rffhsmm.signals.preparation import Preparation
@@ -68,7 +68,13 @@ class Request:
         if self.censored != "none":  # or the pieces would have to end on a boundary
             preparation = replace(preparation, longest_gap=math.ceil(LONG_GAP * mean))
         pieces = preparation.pieces(self.batch)
-        known, bounds = self._known_in_blocks(pieces, block), bounds.in_blocks(block)
+        known = examples = self.known and _in_blocks(self.known, pieces, block)
+        numbers = self.labels.numbers if isinstance(self.labels, IntervalLabels) else []
+        if known and [*map(len, numbers)] == self.batch.lengths:  # the list may have been changed
+            intervals = _in_blocks([*map(torch.tensor, numbers)], pieces, block)
+            examples = [*map(kept_apart, known, intervals)]
+        bounds = self._widened(bounds.in_blocks(block), examples or [])
+        self._require_fit(known or [], pieces, bounds, block)
         patterns = self._num_patterns(len(self.mended.standardise.kept))
         signal = preparation.through_steps(self.batch)
         averaging = AverageWithMovement.fit(signal, block, self.shards, patterns)
@@ -78,8 +84,9 @@ class Request:
             preparation=preparation.then(averaging),
             signal=signal._replace(data=signal.data.to(self.dtype)),
             known=known,
+            examples=examples,
             subjects=self._numbered_subjects(pieces, mean),
-            bounds=self._fitting(known or [], pieces, bounds, block),
+            bounds=bounds,
             censored=self.censored,
             seed=self.seed,
             progress=self.progress,
@@ -117,16 +124,6 @@ class Request:
             known = [number[part] for part in known]
         return known, names
 
-    def _known_in_blocks(self, pieces: Pieces, block: int) -> list[Tensor] | None:
-        """A block takes the known label of its middle frame, or failing that any other's."""
-        if self.known is None:
-            return None
-        blocks = [
-            pad(part, (0, -len(part) % block), value=-1).view(-1, block)
-            for part in pieces.cut_labels(self.known)
-        ]
-        return [own[:, block // 2].where(own[:, block // 2] >= 0, own.amax(1)) for own in blocks]
-
     def _numbered_subjects(self, pieces: Pieces, mean: float) -> list[int]:
         """For each piece."""
         shards, lengths = self.shards, self.batch.lengths
@@ -141,16 +138,20 @@ class Request:
         numbers = {name: number for number, name in enumerate(everyone)}
         return [numbers[names[sequence]] for sequence in pieces.sequence]
 
-    def _fitting(self, known: list[Tensor], pieces: Pieces, bounds: Bounds, block: int) -> Bounds:
-        """Bounds that the known labels fit. Those that the user gave stay, or refuse them."""
+    def _widened(self, bounds: Bounds, examples: list[Tensor]) -> Bounds:
+        """So that the examples fit. Bounds that the user gave stay."""
         durations = [
-            known_stretches(own, own.new_tensor([len(own)])).duration.tolist() for own in known
+            known_stretches(own, own.new_tensor([len(own)])).duration.tolist() for own in examples
         ]
         durations = [n for rank in self.shards.gather(durations) for own in rank for n in own]
         free = self.shortest is None, self.longest is None
-        bounds = widened(bounds, torch.tensor(durations), free)
+        return widened(bounds, torch.tensor(durations), free)
+
+    def _require_fit(self, known: list[Tensor], pieces: Pieces, bounds: Bounds, block: int) -> None:
+        if self.shortest is None and self.longest is None:
+            return
         for piece, own in enumerate(known):
-            misfit = None if all(free) else first_misfit(own, bounds, self.censored)
+            misfit = first_misfit(own, bounds, self.censored)
             if misfit is not None and (own >= 0).any():
                 given = {"min_duration": self.shortest, "max_duration": self.longest}
                 bound = " and ".join(f"{k}={v:g}" for k, v in given.items() if v is not None)
@@ -160,4 +161,12 @@ class Request:
                     f"The known labels of recording {name}, around frames {start} to {stop}, fit "
                     f"no segments with {bound}. Widen that, or leave it out."
                 )
-        return bounds
+
+
+def _in_blocks(labels: list[Tensor], pieces: Pieces, block: int) -> list[Tensor]:
+    """A block takes the known label of its middle frame, or failing that any other's."""
+    blocks = [
+        pad(part, (0, -len(part) % block), value=-1).view(-1, block)
+        for part in pieces.cut_labels(labels)
+    ]
+    return [own[:, block // 2].where(own[:, block // 2] >= 0, own.amax(1)) for own in blocks]

@@ -11,9 +11,10 @@ import torch
 
 from pyro_rffhsmm.files.formats import read_tables
 from pyro_rffhsmm.files.formats.poses import DATASET, dataset_tables
+from pyro_rffhsmm.files.intervals.recognising import is_a_tools_own
 from pyro_rffhsmm.files.listing import list_files
 from pyro_rffhsmm.files.roles import FileRecording, recordings_of
-from pyro_rffhsmm.files.sections import PROJECTS, NoRecording, choose_tables, holds_intervals
+from pyro_rffhsmm.files.sections import NoRecording, choose_tables, only_intervals
 from pyro_rffhsmm.files.table import WARNING, ReadOptions, Table
 from pyro_rffhsmm.signals.channels import match_columns, matches
 from pyro_rffhsmm.signals.mending import Mends, examine, sample_of, wishes_of
@@ -112,8 +113,8 @@ def _sources(paths: Any, options: ReadOptions, notes: list[str]) -> Iterator[Sou
     uses, refused = Counter(path.name for path in files), []
     for path in files:
         try:
-            if path.suffix.lower() in PROJECTS:
-                raise holds_intervals(path)
+            if is_a_tools_own(path):
+                raise only_intervals(path)
             tables = choose_tables(path, read_tables(path, options), options)
         except NoRecording as error:
             refused.append(error)

@@ -2,22 +2,18 @@
 
 from pathlib import Path
 
-import numpy as np
-
+from pyro_rffhsmm.files.intervals.recognising import holds_intervals
 from pyro_rffhsmm.files.table import WARNING, ReadOptions, Table
-from pyro_rffhsmm.files.vocabulary import START, STOP, lists_events
 from pyro_rffhsmm.signals.channels import matches, name_key
 from pyro_rffhsmm.signals.points import find_places
 from pyro_rffhsmm.util.notes import abridge
-
-PROJECTS = (".eaf", ".boris")  # the annotation tools' own files
 
 
 class NoRecording(ValueError):
     """A file holds something else, so that in a folder it is passed over."""
 
 
-def holds_intervals(path: Path) -> NoRecording:
+def only_intervals(path: Path) -> NoRecording:
     return NoRecording(
         f"{path} holds labelled intervals. Give the recording that they belong to, and this file "
         "as --known-file or --truth-file."
@@ -34,8 +30,8 @@ def choose_tables(path: Path, tables: list[Table], options: ReadOptions) -> list
         raise ValueError(
             f"{path} holds no rows of numbers. Give a table with a row for each frame."
         )
-    if all(map(_holds_intervals, tables)):
-        raise holds_intervals(path)
+    if all(map(holds_intervals, tables)):
+        raise only_intervals(path)
     if options.section is not None and any(table.name for table in tables):
         chosen = [table for table in tables if matches(table.name, options.section)]
         if not chosen:
@@ -58,33 +54,3 @@ def choose_tables(path: Path, tables: list[Table], options: ReadOptions) -> list
         note = f"Read {names}, and not {abridge(others)}, of other columns. Choose with --section."
         chosen[0].notes.append(note if options.columns else WARNING + note)
     return chosen
-
-
-def _holds_intervals(table: Table) -> bool:
-    """A start, a stop and a name in each row, as annotation tools export."""
-    if not any(column.mostly_text for column in table.columns):
-        return False
-    numbers = [c for c in table.columns if not (c.mostly_text or c.is_blank.all())]
-    if not table.named:
-        return _are_bounds([column.values for column in numbers], table.columns[0].mostly_text)
-    starts, stops = (
-        [column for column in table.columns if own.fullmatch(name_key(column.name))]
-        for own in (START, STOP)
-    )
-    if starts and stops and starts[0].mostly_text:  # such as 00:01:02.500
-        return len(numbers) <= len(starts) + len(stops)
-    if starts and stops:
-        return not (stops[0].values < starts[0].values).any()
-    return lists_events([name_key(column.name) for column in table.columns])
-
-
-def _are_bounds(numbers: list[np.ndarray], has_tier: bool) -> bool:
-    """Whether these are starts and stops. ELAN may add durations, and give each in two units."""
-    if has_tier and len(numbers) in (3, 6):
-        start, stop, duration = numbers[:: len(numbers) // 3]
-        return bool(duration.any() and np.allclose(stop - start, duration, atol=0.002))
-    if len(numbers) != 2:
-        return False
-    start, stop = numbers
-    in_turn = len(start) > 2 and (start[1:] >= stop[:-1]).mean() > 0.5
-    return bool(in_turn and (stop >= start).all() and (has_tier or (np.diff(start) >= 0).all()))

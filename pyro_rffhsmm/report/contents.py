@@ -55,7 +55,7 @@ def page_contents(
         "classes": classes,
         "signals": signals,
         "colours": [to_hex(class_color(n)) for n in range(len(names) + SPARE_COLOURS)],
-        "marks": _marks(result, names, edges),
+        "marks": _marks(result, names, np.union1d(edges, table["start"])),
         "truth": None if truth is None else _truth(result, truth, edges),
         "duration": duration and round(duration * preparation.block, 1),
     }
@@ -120,7 +120,10 @@ def _class(
 
 
 def _marks(result: Result, names: list[str], edges: np.ndarray) -> list[dict[str, Any]]:
-    """The labels that the fit was given, so that further corrections add to them."""
+    """The labels that the fit was given, so that further corrections add to them.
+
+    :param edges: of the recordings and the segments, so that each repetition stays a mark.
+    """
     known = result.segmentation.known_labels(result.fitted.preparation)
     if known is None:
         return []
@@ -137,7 +140,7 @@ def _truth(result: Result, truth: Labelling, edges: np.ndarray) -> dict[str, Any
 
 
 def _runs(codes: np.ndarray, names: Sequence[str], edges: np.ndarray) -> list[dict[str, Any]]:
-    """The stretches of one label within a recording; -1 is none."""
+    """The stretches of one label between these edges; -1 is none."""
     cuts = np.union1d(np.flatnonzero(np.diff(codes)) + 1, edges).tolist()
     return [
         {"start": start, "stop": stop, "name": names[codes[start]]}

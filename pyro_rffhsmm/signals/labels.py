@@ -17,6 +17,15 @@ Labelling: TypeAlias = FrameLabels | Sequence[FrameLabels]  # of one recording, 
 KnownLabels: TypeAlias = Sequence[FrameLabels | None] | FrameLabels
 
 
+class IntervalLabels(list[np.ndarray]):
+    """Each recording's labels, which also know where an interval touches the next of one label.
+
+    :ivar numbers: for each recording, the number of each frame's interval; -1 for none.
+    """
+
+    numbers: list[np.ndarray]
+
+
 def as_known_labels(labels: KnownLabels, batch: Batch) -> tuple[list[Tensor], list[str]]:
     """Class numbers for each recording, -1 where unknown; and the names, if they were text."""
     is_one_recording = len(batch.values) == 1 and len(labels) == batch.lengths[0] > 1

@@ -5,7 +5,7 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from pyro_rffhsmm import datasets
+from pyro_rffhsmm import datasets, load
 from pyro_rffhsmm.cli import main
 from pyro_rffhsmm.metrics import normalized_hamming_distance
 
@@ -74,8 +74,33 @@ def test_names_stay_text(fitted):
     )
     assert "&lt;b&gt;x&lt;/b&gt;" in page and "手首" in page and "Hamming" in page
     assert not any(tag in page for tag in ("<b>", "<u>", "<i>$", "://"))
+    for table, column in [("class_usage", "name"), ("class_transitions", "from_name")]:
+        assert pd.read_csv(fitted[1] / f"{table}.csv")[column][0] == "'=<u>"
     assert segments["recording"].unique().tolist() == ["'" + NAMES[0], NAMES[1]]
     assert segments["name"][0] == "'=<u>"
+
+
+def test_segments_and_exports_come_back_as_known_labels_and_truth(fitted, tmp_path, capsys):
+    files, out = fitted
+    common = [
+        *files,
+        "--ignore",
+        "hint",
+        "--ignore",
+        "action",
+        "--ignore",
+        "who",
+        "--out",
+        tmp_path,
+    ]
+    assert run("predict", out / "model.pt", *common, "--export", "elan") == 0
+    command = ["fit", *common, *QUICK, "--overwrite", "--known-file", out / "segments.csv"]
+    assert run(*command, "--truth-file", tmp_path / "elan") == 0
+    assert "distance from the truth: 0.000" in capsys.readouterr().out
+    labels = [load(folder / "model.pt").segments["name"] for folder in (out, tmp_path)]
+    assert labels[0].tolist() == labels[1].tolist() and "=<u>" in set(labels[1])
+    assert run(*command[:-1], tmp_path / "segments.csv") == 1
+    assert "would be overwritten" in capsys.readouterr().err
 
 
 def test_predict_and_overwriting(fitted, tmp_path, capsys):
@@ -113,6 +138,8 @@ def test_predict_and_overwriting(fitted, tmp_path, capsys):
         ("fit FILE --classes -2", "num_classes"),
         ("fit FILE --classes 9000000", "GB. Lower num_classes"),
         ("fit FILE --seed -2", "seed"),
+        ("fit FILE --known-file nowhere.txt", "does not exist"),
+        ("fit FILE --known hint --known-file FILE", "Leave one out"),
         ("predict MODEL FILE --no-mend body", "fit again"),
         ("predict FILE FILE", "not a pyro_rffhsmm model"),
         ("predict MODEL FILE --ignore 手首 --ignore hint", "lacks 手首"),

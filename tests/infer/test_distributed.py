@@ -129,10 +129,15 @@ def test_the_command_line(tmp_path):
     for index, table in enumerate(DATA):
         table.to_csv(tmp_path / f"{index}.csv", index=False)
     options = ["--classes", "3", "--mean-duration", "20", "--chains", "2", "--sweeps", "4", "--out"]
+    files, known = sorted(tmp_path.iterdir()), tmp_path / "known.csv"
+    known.write_text("recording,start_frame,stop_frame,name\n4.csv,5,10,wave\n")  # for rank 1
     job = torchrun(
-        "-m", "pyro_rffhsmm", "fit", *sorted(tmp_path.iterdir()), *options, tmp_path / "out"
+        "-m", "pyro_rffhsmm", "fit", *files, "--known-file", known, *options, tmp_path / "out"
     )
     assert job.returncode == 0, job.stderr
+    assert (
+        pd.read_csv(tmp_path / "out/segments.csv").query("sequence == 4")["name"].iloc[0] == "wave"
+    )
     labels = [
         part for _, part in pd.read_csv(tmp_path / "out/labels.csv").groupby("sequence")["class"]
     ]

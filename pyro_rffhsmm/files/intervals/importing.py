@@ -13,6 +13,7 @@ from pyro_rffhsmm.files.intervals.exports import read_table
 from pyro_rffhsmm.files.intervals.interval import Interval, stems_of
 from pyro_rffhsmm.files.table import WARNING
 from pyro_rffhsmm.signals.batch import Batch, Sequences, as_batch
+from pyro_rffhsmm.signals.labels import IntervalLabels
 from pyro_rffhsmm.util.archive import FilePath
 from pyro_rffhsmm.util.checks import check_fps
 from pyro_rffhsmm.util.notes import abridge, plural, warn_of
@@ -74,7 +75,13 @@ def label_frames(
             f"Left out {plural(len(strays), 'interval')} for none of these recordings, from "
             f"{strays[0].place}."
         )
-    labels = [_labels(owned.get(name, []), batch, n, notes) for n, name in enumerate(batch.names)]
+    labels = IntervalLabels()
+    labels.numbers = []
+    for number, name in enumerate(batch.names):
+        intervals = owned.get(name, [])
+        labels.numbers.append(_interval_of_each_frame(intervals, batch, number, notes))
+        names = np.array([*(own.label for own in intervals), None], dtype=object)
+        labels.append(names[labels.numbers[-1]])  # -1 indexes the last
     return labels, [note.replace(WARNING, "") for note in notes]
 
 
@@ -141,12 +148,14 @@ def _owners(path: Path, intervals: list[Interval], names: list[str]) -> list[str
     return [found[key] for key in keys]
 
 
-def _labels(intervals: list[Interval], batch: Batch, number: int, notes: list[str]) -> np.ndarray:
-    """Of one recording."""
+def _interval_of_each_frame(
+    intervals: list[Interval], batch: Batch, number: int, notes: list[str]
+) -> np.ndarray:
+    """Of one recording; -1 for none."""
     name, length = batch.names[number], batch.lengths[number]
-    labels = np.full(length, None, dtype=object)
+    numbers = np.full(length, -1)
     if not intervals:
-        return labels
+        return numbers
     edges = _in_frames(intervals, batch, number, notes)
     for own, (start, stop) in zip(intervals, edges, strict=True):
         slack = SLACK if own.unit == "seconds" else 0
@@ -165,13 +174,13 @@ def _labels(intervals: list[Interval], batch: Batch, number: int, notes: list[st
             raise ValueError(
                 f"{other.place}: {other.label!r} overlaps {one.label!r} ({one.place}). {remedy}."
             )
-    for own, (start, stop) in zip(intervals, frames, strict=True):
-        labels[start:stop] = own.label
+    for index, (start, stop) in enumerate(frames):
+        numbers[start:stop] = index
     if lost := [intervals[n].place for n in np.flatnonzero(frames[:, 0] == frames[:, 1])]:
         notes.append(
             f"Left out {plural(len(lost), 'interval')} between two frames, from {lost[0]}."
         )
-    return labels
+    return numbers
 
 
 def _in_frames(

@@ -62,15 +62,11 @@ function mark({ start, stop }, name) {
   edit({ marks: kept.filter((own) => own.stop > own.start).sort((a, b) => a.start - b.start) });
 }
 
-/** Those that a class still needs. None touches another: the two would be read as one segment. */
+/** Those that a class still needs. */
 function examplesOf(part) {
   const given = fit.marks.filter((own) => own.name === part.name).length;
-  const chosen = [];
-  for (const own of part.typical.map((index) => segments[index])) {
-    const touches = chosen.some((other) => other.stop === own.start || other.start === own.stop);
-    const isFree = !touches && !overlaps(edits.marks, own.start - 1, own.stop + 1);
-    if (isFree && given + chosen.length < EXAMPLES) chosen.push(own);
-  }
+  const free = part.typical.map((index) => segments[index]).filter((own) => !isMarked(own));
+  const chosen = free.slice(0, Math.max(0, EXAMPLES - given));
   return chosen.map((own) => ({ start: own.start, stop: own.stop, name: nameOf(own) }));
 }
 
