@@ -1,6 +1,6 @@
 """All that the page's script needs, as plain data. Frames count through all the recordings."""
 
-import itertools
+import json
 from collections.abc import Sequence
 from typing import Any
 
@@ -23,7 +23,9 @@ from pyro_rffhsmm.signals.points import find_places
 NUM_TYPICAL = 12  # of a class: enough to show, and to save as its examples, when some are marked
 CHANNELS_PER_CLASS = 4  # in a small picture of a segment
 SPARE_COLOURS = 20  # for classes that the user adds
-MOST_RUNS = 100_000  # of true labels; more would fill the page's budget
+PAGE_BYTES = 12_000_000  # the signals get what the segments leave of these
+LEAST_SIGNAL_BYTES = 2_000_000
+MOST_RUNS = 200_000  # of true labels, beyond which they are not shown
 CLEAR = 99.0  # nats a frame, in place of an infinite margin
 
 
@@ -34,12 +36,9 @@ def page_contents(
     edges, preparation = np.cumsum([0, *batch.lengths]), result.fitted.preparation
     first = edges[reviewed["sequence"]]
     table = reviewed.assign(start=reviewed["start"] + first, stop=reviewed["stop"] + first)
-    signals, classes = _signals_and_classes(batch, preparation.as_mended(batch), table)
     names, rates = titles(result.class_names), batch.rates
-    for own in classes:
-        own |= {"name": names[own["label"]], "background": own["label"] == result.background}
     duration = getattr(result.model, "mean_duration", None)
-    return {
+    contents = {
         "recordings": [
             {"name": name, "start": edges[n], "stop": edges[n + 1], "fps": rate}
             for n, (name, rate) in enumerate(zip(result.segmentation.names, rates, strict=True))
@@ -52,17 +51,29 @@ def page_contents(
         },
         "block": preparation.block,
         "close": CLOSE,
-        "classes": classes,
-        "signals": signals,
         "colours": [to_hex(class_color(n)) for n in range(len(names) + SPARE_COLOURS)],
         "marks": _marks(result, names, np.union1d(edges, table["start"])),
         "truth": None if truth is None else _truth(result, truth, edges),
         "duration": duration and round(duration * preparation.block, 1),
     }
+    room = max(PAGE_BYTES - len(as_json(contents)), LEAST_SIGNAL_BYTES)
+    budget = room * 3 // 4  # as text, they take a third more
+    signals, classes = _signals_and_classes(batch, preparation.as_mended(batch), table, budget)
+    for own in classes:
+        own |= {"name": names[own["label"]], "background": own["label"] == result.background}
+    return contents | {"classes": classes, "signals": signals}
+
+
+def as_json(item: Any) -> str:
+    """Without a <, by which a name could end the script that holds it."""
+    text = json.dumps(
+        item, separators=(",", ":"), allow_nan=False, default=lambda own: own.tolist()
+    )
+    return text.replace("<", "\\u003c")
 
 
 def _signals_and_classes(
-    batch: Batch, mended: Batch, table: pd.DataFrame
+    batch: Batch, mended: Batch, table: pd.DataFrame, budget: int
 ) -> tuple[dict[str, Any], list[dict[str, Any]]]:
     """The page has the channels on the timeline, and after them any other coordinates of points."""
     values, names = torch.cat(mended.values).cpu().numpy(), mended.channels or []
@@ -74,10 +85,12 @@ def _signals_and_classes(
     profiles = class_profiles(values, table)
     apart = distinctness(profiles)
     ranked = np.argsort(-np.where(spread > 0, sum(apart.values()), -1), kind="stable")
-    shown = sorted(ranked[: min(num_to_show(len(values)), max(1, (spread > 0).sum()))].tolist())
+    shown = sorted(
+        ranked[: min(num_to_show(len(values), budget), max(1, (spread > 0).sum()))].tolist()
+    )
     points = moving_points(find_places(names), sample)
     kept = list(dict.fromkeys([*shown, *(channel for own in points for channel in own.channels)]))
-    signals = packed(values, kept) | {
+    signals = packed(values, kept, budget) | {
         "names": [names[channel] for channel in kept],
         "centre": centre[kept],
         "scale": scale[kept],
@@ -119,14 +132,14 @@ def _class(
     }
 
 
-def _marks(result: Result, names: list[str], edges: np.ndarray) -> list[dict[str, Any]]:
+def _marks(result: Result, names: list[str], edges: np.ndarray) -> dict[str, Any]:
     """The labels that the fit was given, so that further corrections add to them.
 
     :param edges: of the recordings and the segments, so that each repetition stays a mark.
     """
     known = result.segmentation.known_labels(result.fitted.preparation)
     if known is None:
-        return []
+        return {"start": []}
     codes = torch.cat(known)
     codes = result.fitted.merging.labels(codes).where(codes >= 0, -1)
     return _runs(codes.cpu().numpy(), names, edges)
@@ -136,14 +149,11 @@ def _truth(result: Result, truth: Labelling, edges: np.ndarray) -> dict[str, Any
     codes, names, classes = truth_classes(torch.cat(result.labels).cpu().numpy(), truth)
     runs = _runs(codes, names, edges)
     colours = [[name, to_hex(class_color(own))] for name, own in zip(names, classes, strict=True)]
-    return {"runs": runs, "colours": colours} if len(runs) <= MOST_RUNS else None
+    return {"runs": runs, "colours": colours} if len(runs["start"]) <= MOST_RUNS else None
 
 
-def _runs(codes: np.ndarray, names: Sequence[str], edges: np.ndarray) -> list[dict[str, Any]]:
+def _runs(codes: np.ndarray, names: Sequence[str], edges: np.ndarray) -> dict[str, Any]:
     """The stretches of one label between these edges; -1 is none."""
-    cuts = np.union1d(np.flatnonzero(np.diff(codes)) + 1, edges).tolist()
-    return [
-        {"start": start, "stop": stop, "name": names[codes[start]]}
-        for start, stop in itertools.pairwise(cuts)
-        if codes[start] >= 0
-    ]
+    cuts = np.union1d(np.flatnonzero(np.diff(codes)) + 1, edges)
+    start, stop = (own[codes[cuts[:-1]] >= 0] for own in (cuts[:-1], cuts[1:]))
+    return {"start": start, "stop": stop, "name": [names[code] for code in codes[start]]}

@@ -1,14 +1,12 @@
 """A result as one web page, which needs no server and no network. Its parts are in ``assets``."""
 
 import hashlib
-import json
 from collections.abc import Sequence
 from html import escape
 from importlib.resources import files
 from string import Template
-from typing import Any
 
-from pyro_rffhsmm.report.contents import page_contents
+from pyro_rffhsmm.report.contents import as_json, page_contents
 from pyro_rffhsmm.report.findings import findings
 from pyro_rffhsmm.results import Result
 from pyro_rffhsmm.results.review import review
@@ -42,14 +40,14 @@ def write_report(
     contents = page_contents(result, batch, reviewed, truth)
     # The browser keeps the edits under this key, so they follow the fit and not the file's place.
     identity = [contents["segments"][key] for key in ("start", "label")], contents["recordings"]
-    identity_text = _json([identity, result.class_names, contents["marks"]])
+    identity_text = as_json([identity, result.class_names, contents["marks"]])
     contents["key"] = hashlib.sha256(identity_text.encode()).hexdigest()
     page = Template(_asset("page.html")).substitute(
         findings=escape(" ".join(findings(result, reviewed))),
         notes=escape(" ".join([*remarks, *result.notes])),
         read=escape(repr(sequences) if isinstance(sequences, Recordings) else result.headline()),
         style=_asset("page.css"),
-        contents=_json(contents),
+        contents=as_json(contents),
         script="\n".join(_asset(f"{name}.js") for name in SCRIPTS),
     )
     with replacing(path) as temporary:
@@ -58,11 +56,3 @@ def write_report(
 
 def _asset(name: str) -> str:
     return (files("pyro_rffhsmm.report") / "assets" / name).read_text("utf-8")
-
-
-def _json(item: Any) -> str:
-    """Without a <, by which a name could end the script that holds it."""
-    text = json.dumps(
-        item, separators=(",", ":"), allow_nan=False, default=lambda own: own.tolist()
-    )
-    return text.replace("<", "\\u003c")

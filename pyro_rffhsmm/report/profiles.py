@@ -32,13 +32,21 @@ def class_profiles(values: np.ndarray, segments: pd.DataFrame) -> dict[int, Prof
 
 
 def _profile(members: list[np.ndarray]) -> Profile:
-    phases = (np.arange(COURSE_POINTS) + 0.5) / COURSE_POINTS
-    stretched = np.stack([own[(phases * len(own)).astype(int)] for own in members])
+    stretched = np.stack([*map(_stretched, members)])
     course, centred = np.nanmean(stretched, 0), [own - np.nanmean(own, 0) for own in members]
     explained, whole = np.nansum(np.nanvar(course, 0)), np.nansum(np.nanvar(stretched, 1), 1).mean()
     energy = np.sqrt(np.nanmean(np.square(np.concatenate(centred)), 0))
     spectrum = np.average([*map(_spectrum, centred)], 0, [*map(len, centred)])
     return Profile(course, energy, spectrum, bool(explained < FLAT * whole))
+
+
+def _stretched(frames: np.ndarray) -> np.ndarray:
+    """Linearly, to ``COURSE_POINTS``."""
+    places = ((np.arange(COURSE_POINTS) + 0.5) / COURSE_POINTS * len(frames) - 0.5).clip(
+        0, len(frames) - 1
+    )
+    before, after = frames[np.floor(places).astype(int)], frames[np.ceil(places).astype(int)]
+    return before + (after - before) * (places % 1)[:, None]
 
 
 def _spectrum(centred: np.ndarray) -> np.ndarray:

@@ -10,7 +10,6 @@ from scipy.sparse.csgraph import minimum_spanning_tree
 
 from pyro_rffhsmm.signals.points import Vector
 
-BUDGET = 7_000_000  # bytes of signals, which take a third more as text
 FEWEST_CHANNELS, MOST_CHANNELS = 6, 16  # on the timeline
 MOST_POINTS = 75  # of a figure: a body and two hands
 SAMPLE = 20_000  # frames from which ranges and distances are taken
@@ -25,17 +24,17 @@ def sample_of(values: np.ndarray) -> pd.DataFrame:
     )
 
 
-def num_to_show(num_frames: int) -> int:
-    return int(np.clip(BUDGET // num_frames, FEWEST_CHANNELS, MOST_CHANNELS))
+def num_to_show(num_frames: int, budget: int) -> int:
+    return int(np.clip(budget // num_frames, FEWEST_CHANNELS, MOST_CHANNELS))
 
 
-def packed(values: np.ndarray, channels: list[int]) -> dict[str, Any]:
-    """Every ``stride``-th frame of each channel in turn, as whole numbers.
+def packed(values: np.ndarray, channels: list[int], budget: int) -> dict[str, Any]:
+    """Every ``stride``-th frame of each channel in turn, as whole numbers in ``budget`` bytes.
 
     Zero is a missing value; from one up they span the channel's ``low`` to ``high``.
     """
     size = len(values) * len(channels)
-    width, stride = 2 if 4 * size <= BUDGET else 1, math.ceil(size / BUDGET)
+    width, stride = 2 if 4 * size <= budget else 1, math.ceil(size / budget)
     ranges = sample_of(values)[channels].quantile([OUTLYING, 1 - OUTLYING]).fillna(0).to_numpy()
     parts = []
     for channel, (low, high) in zip(channels, ranges.T, strict=True):

@@ -14,7 +14,16 @@ from selenium.webdriver import ActionChains, Keys
 from selenium.webdriver.common.by import By
 from selenium.webdriver.support.ui import Select
 
-from pyro_rffhsmm import datasets, load, read, read_intervals, segment, write_report
+from pyro_rffhsmm import (
+    RFFHSMM,
+    BlockedGibbs,
+    datasets,
+    load,
+    read,
+    read_intervals,
+    segment,
+    write_report,
+)
 from pyro_rffhsmm.cli import main
 
 DATA = datasets.gestures(2, 30, num_classes=4, num_channels=4)
@@ -81,11 +90,16 @@ class Page:
         assert found == pytest.approx([start, stop], abs=1)
         return found
 
-    def save(self):
-        path = self.downloads / "corrections.csv"
-        self["save"].click()
+    def save(self, button="save", name="corrections.csv"):
+        path = self.downloads / name
+        self[button].click()
         self.until(lambda: path.exists() and path.stat().st_size)
         return path
+
+    def advice(self, saved):
+        """The options that the page says to fit with."""
+        words = self["message"].text.splitlines()[-1].split()
+        return [saved if word == saved.name else word for word in words]
 
     def requests(self):
         events = [
@@ -187,8 +201,7 @@ def test_look_correct_save_and_fit_again(page, fitted, tmp_path):
 
     saved = page.save()
     assert {"'=1+1", "'@new", HOSTILE[0], HOSTILE[2]} == set(pd.read_csv(saved)["name"])
-    advised = page["message"].text.splitlines()[-1].replace(saved.name, "").split()[1:]
-    again = fit(fitted, tmp_path / "again", "--known-file", saved, *advised)
+    again = fit(fitted, tmp_path / "again", *page.advice(saved))
     found = np.array(again.class_names)[np.concatenate(again.labels)]
     for own in marks:
         assert set(found[own["start"] : own["stop"]]) == {own["name"]}
@@ -200,7 +213,7 @@ def test_look_correct_save_and_fit_again(page, fitted, tmp_path):
     assert page.value(f"stretchAt(edits.marks, {first + 110}).name") == HOSTILE[1]
 
 
-def test_a_mark_replaces_what_it_covers_and_can_be_undone(page, fitted):
+def test_a_mark_replaces_what_it_covers_and_can_be_undone(page, fitted, tmp_path):
     page.open(fitted / "out/report.html")
     expected = np.full(100, None)
     for frames, name in [((10, 90), "a"), ((30, 50), "b")]:
@@ -208,6 +221,12 @@ def test_a_mark_replaces_what_it_covers_and_can_be_undone(page, fitted):
         page["mark-name"].send_keys(name, Keys.ENTER)
     labels = np.concatenate(read_intervals(page.save(), read(fitted / "takes")))
     assert labels[9:91].tolist() == expected[9:91].tolist()
+    old = np.concatenate(load(fitted / "out/model.pt").labels)
+    everything = np.array([f"class {label}" for label in old], dtype=object)
+    everything[:100] = np.where(pd.isna(expected), everything[:100], expected)
+    saved = page.save("save-all", "all_intervals.csv")
+    again = fit(fitted, tmp_path / "again", *page.advice(saved))
+    assert np.array(again.class_names)[np.concatenate(again.labels)].tolist() == everything.tolist()
     page["unmark"].click()
     assert page.classes()[4:] == ["a"]
     page["undo"].click()
@@ -248,3 +267,20 @@ def test_rhythms_with_gaps_and_no_rate(page, tmp_path):
     assert "share no shape" in page.all("#class-body h3")[0].text
     peaks = [(np.argmax(own["decibels"]) + 1) / 96 for own in page.value("fit.classes")]
     assert peaks == pytest.approx([0.35, 0.1], abs=1 / 96)
+
+
+@pytest.mark.slow
+def test_a_million_frames_in_short_segments(page, tmp_path):
+    recordings = datasets.gestures(10, 5000, num_classes=20, num_channels=16)
+    sampler = BlockedGibbs(RFFHSMM(20, 8, 10, 12))
+    result = sampler.run(recordings, 1, search=False)
+    write_report(result, tmp_path / "report.html", truth=recordings.truth)
+    assert (tmp_path / "report.html").stat().st_size < 15e6
+    page.open(tmp_path / "report.html")
+    page["next-doubtful"].click()
+    page["mark"].click()
+    assert page.value("[numFrames > 990000, fit.classes.length, edits.marks.length]") == [
+        True,
+        20,
+        1,
+    ]

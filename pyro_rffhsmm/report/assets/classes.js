@@ -104,7 +104,7 @@ function showClass(own, parts) {
     parts[0].channels,
     rows.flatMap((row) => row.shown),
   );
-  if (isFlat) addCharts("Its segments share no shape, so this is what sets it apart", parts, own);
+  if (isFlat) addCharts("its segments share no shape, so this is what sets it apart", parts, own);
   for (const row of rows) if (row.shown.length) addRow(row, strips);
   if (!isFlat) addCharts("in colour, beside the other classes in grey", parts, own);
 }

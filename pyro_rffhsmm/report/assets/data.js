@@ -4,9 +4,8 @@ const $ = (id) => document.getElementById(id);
 const fit = JSON.parse($("contents").textContent);
 const { recordings, signals } = fit;
 const numFrames = recordings.at(-1).stop;
-const segments = fit.segments.start.map((_, index) =>
-  Object.fromEntries(Object.entries(fit.segments).map(([key, column]) => [key, column[index]])),
-);
+const segments = rowsOf(fit.segments);
+const givenMarks = rowsOf(fit.marks);
 const byDoubt = segments.filter((own) => own.rival >= 0).sort((a, b) => a.margin - b.margin);
 
 const codes = (() => {
@@ -17,6 +16,12 @@ const codes = (() => {
 })();
 const codesPerChannel = codes.length / signals.names.length;
 const topCode = 256 ** signals.bytes - 1;
+
+/** A table of stretches comes column by column. */
+function rowsOf(table) {
+  const columns = Object.entries(table);
+  return table.start.map((_, n) => Object.fromEntries(columns.map(([key, own]) => [key, own[n]])));
+}
 
 /** A channel's value at a frame, from 0 to 1 over its range; NaN if it is missing. */
 function level(channel, frame) {

@@ -5,7 +5,7 @@ const UNDO_STEPS = 100;
 const storageKey = `pyro_rffhsmm ${fit.key}`;
 const asFitted = {
   names: Object.fromEntries(fit.classes.map((own) => [own.label, own.name])),
-  marks: fit.marks,
+  marks: givenMarks,
 };
 const earlierEdits = [];
 let edits = storedEdits();
@@ -64,17 +64,24 @@ function mark({ start, stop }, name) {
 
 /** Those that a class still needs. */
 function examplesOf(part) {
-  const given = fit.marks.filter((own) => own.name === part.name).length;
+  const given = givenMarks.filter((own) => own.name === part.name).length;
   const free = part.typical.map((index) => segments[index]).filter((own) => !isMarked(own));
   const chosen = free.slice(0, Math.max(0, EXAMPLES - given));
   return chosen.map((own) => ({ start: own.start, stop: own.stop, name: nameOf(own) }));
 }
 
-/** The marks and the examples, as rows of the file. */
-function corrections() {
-  const marks = edits.marks.map((own) => ({ ...own, source: "mark" }));
-  const examples = fit.classes.flatMap(examplesOf).map((own) => ({ ...own, source: "example" }));
-  return [...marks, ...examples].sort((a, b) => a.start - b.start);
+/** What the marks leave of a segment. */
+function unmarkedParts(segment) {
+  const parts = [];
+  let { start } = segment;
+  for (let n = firstAfter(edits.marks, start); edits.marks[n]?.start < segment.stop; n++) {
+    parts.push({ start, stop: edits.marks[n].start });
+    start = edits.marks[n].stop;
+  }
+  parts.push({ start, stop: segment.stop });
+  return parts
+    .filter((own) => own.stop > own.start)
+    .map((own) => ({ ...own, name: nameOf(segment) }));
 }
 
 function asCsv(rows) {
@@ -87,15 +94,29 @@ function asCsv(rows) {
   return ["\ufeffrecording,start_frame,stop_frame,name,source", ...lines, ""].join("\n");
 }
 
-function save() {
-  const rows = corrections();
+/** The marks and these other stretches, as a file. Returns the options that fit with it. */
+function save(download, others, source) {
+  const rows = [
+    ...edits.marks.map((own) => ({ ...own, source: "mark" })),
+    ...others.map((own) => ({ ...own, source })),
+  ].sort((a, b) => a.start - b.start);
   const href = URL.createObjectURL(new Blob([asCsv(rows)], { type: "text/csv" }));
-  element("a", { href, download: "corrections.csv" }).click();
+  element("a", { href, download }).click();
   atRisk = false;
-  const classes = `--classes ${new Set(rows.map((own) => own.name)).size}`;
   const duration = fit.duration ? ` --mean-duration ${fit.duration}` : "";
+  return `--known-file ${download} --classes ${new Set(rows.map((own) => own.name)).size}${duration}`;
+}
+
+function saveCorrections() {
+  const options = save("corrections.csv", fit.classes.flatMap(examplesOf), "example");
   say(
-    "Saved corrections.csv, with your marks and typical examples of each class. To learn from it, " +
-      `fit again with\n--known-file corrections.csv ${classes}${duration}`,
+    `Saved your marks, and typical examples of each class. To learn from them, fit again with\n${options}`,
+  );
+}
+
+function saveEverything() {
+  const options = save("all_intervals.csv", segments.flatMap(unmarkedParts), "segment");
+  say(
+    `Saved your marks, and all other segments. For tables and a model of just these labels, fit again with\n${options}`,
   );
 }

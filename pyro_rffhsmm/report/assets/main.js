@@ -103,7 +103,8 @@ function listen() {
   $("zoom-all").onclick = () => setView(0, numFrames);
   $("next-doubtful").onclick = nextDoubtful;
   $("undo").onclick = undo;
-  $("save").onclick = save;
+  $("save").onclick = saveCorrections;
+  $("save-all").onclick = saveEverything;
   $("mark").onclick = markSelection;
   $("mark-name").onkeydown = (event) => {
     if (event.key === "Enter" && !event.isComposing) markSelection();

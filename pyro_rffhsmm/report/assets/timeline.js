@@ -6,6 +6,7 @@ const AXIS = 15;
 const FEWEST_FRAMES = 10; // in view
 const DRAG = 4; // pixels; a shorter move is a click
 const view = { start: 0, stop: numFrames };
+const truthRuns = fit.truth && rowsOf(fit.truth.runs);
 const truthColours = new Map(fit.truth?.colours);
 const slowOnes = new Set(fit.classes.flatMap((own) => own.slow.map((n) => segments[n])));
 const unusualOnes = new Set(fit.classes.flatMap((own) => own.unusual.map((n) => segments[n])));
@@ -16,7 +17,7 @@ let isDrawDue = false;
 function bands() {
   const classes = { title: "class", stretches: segments, name: nameOf, colours };
   const marks = { title: "your marks", stretches: edits.marks, name: (own) => own.name, colours };
-  const truth = { ...marks, title: "truth", stretches: fit.truth?.runs, colours: truthColours };
+  const truth = { ...marks, title: "truth", stretches: truthRuns, colours: truthColours };
   return fit.truth ? [classes, marks, truth] : [classes, marks];
 }
 
