@@ -6,11 +6,12 @@ import numpy as np
 import pytest
 import torch
 
-from pyro_rffhsmm import datasets, segment
+from pyro_rffhsmm import RFFHSMM, BlockedGibbs, datasets, segment
 from pyro_rffhsmm.auto.bounds import Bounds
-from pyro_rffhsmm.auto.examples import first_misfit
+from pyro_rffhsmm.auto.examples import first_misfit, known_stretches
 from pyro_rffhsmm.auto.fitting import Piecework
 from pyro_rffhsmm.distributions.frames import Frames
+from pyro_rffhsmm.infer.search.excerpt import gather_pieces
 from pyro_rffhsmm.metrics import normalized_hamming_distance
 from pyro_rffhsmm.util.shards import Shards
 
@@ -82,3 +83,24 @@ def test_every_example_is_seen_however_many_recordings_they_lie_in():
     frames = Frames(torch.zeros(12_000, 1), labels.flatten(), groups=torch.zeros(12_000).long())
     excerpt = Piecework(frames, lengths).excerpt(Bounds(3, 20, 50), 300, 0, Shards(False))
     assert len(excerpt.frames.labels.unique()) == 41
+
+
+@pytest.mark.parametrize("own_model", [False, True])
+def test_the_search_copes_with_a_long_recording_that_is_all_known(own_model):
+    """Its excerpt must not begin with the last few frames of a known segment."""
+    data = datasets.gestures(1, 1500, num_classes=4)
+    if own_model:
+        result = BlockedGibbs(RFFHSMM(4, 15, 20, 30)).run(data, 2, labels=data.truth, search=True)
+    else:
+        result = segment(data, 4, 15, 20, labels=data.truth, num_chains=1)
+    assert (np.array(result.class_names)[result.labels[0]] == data.truth[0]).all()
+
+
+def test_an_excerpt_has_whole_stretches_and_every_label_but_not_all_frames():
+    labels = torch.arange(2000).remainder(3).repeat_interleave(7)
+    labels[9002:9009] = 3
+    frames = Frames(torch.zeros(len(labels), 1), labels)
+    lengths = torch.tensor([len(labels)])
+    excerpt, sizes = gather_pieces(frames, lengths, Shards(False), 500, 100, every_kind=False)
+    assert (known_stretches(excerpt.labels, sizes).duration == 7).all()
+    assert (excerpt.labels == 3).sum() == 7 and sizes.sum() < len(labels) / 3

@@ -14,6 +14,7 @@ from pyro_rffhsmm.util.shards import Shards
 
 LEAST_DURATIONS = 220  # an excerpt is as long as this many longest durations ...
 DURATIONS_PER_CLASS = 11  # ... or this many for each class, if that is more
+PIECES_PER_LABEL = 30  # that are taken beyond its size, if so many have known frames of one label
 
 
 def gather_excerpt(
@@ -52,8 +53,7 @@ def _choose_frames(
     assert frames.labels is not None
     if len(frames.value) <= size:
         return torch.arange(len(frames.value), device=lengths.device), lengths
-    _, start, stop = equal_parts(lengths, (lengths // piece).clamp(min=1))
-    sizes = stop - start
+    sizes = _piece_sizes(frames.labels, lengths, piece)
     owner = torch.repeat_interleave(sizes)  # each frame's piece
     shuffled = torch.rand(len(sizes), device=lengths.device).argsort()
     turn = torch.empty_like(sizes)
@@ -65,9 +65,23 @@ def _choose_frames(
     chosen[order] = first_frames(sizes[order]) < size
     if every_kind and turn.eq(0).sum() > 1:
         chosen |= turn == 0
-    if not every_kind:
-        chosen |= priority < 0
+    if not every_kind and (known := frames.labels >= 0).any():
+        count = frames.labels.max() + 1
+        # Each pair of a piece's place in the order and a label in it, as one number.
+        pairs = (order.argsort()[owner[known]] * count + frames.labels[known]).unique()
+        chosen[order[pairs[copy_index(pairs % count) < PIECES_PER_LABEL] // count]] = True
     return chosen[owner].nonzero()[:, 0], sizes[chosen]
+
+
+def _piece_sizes(labels: Tensor, lengths: Tensor, piece: int) -> Tensor:
+    """A cut in a known stretch moves back to its start: half of it might fit no segment."""
+    sequence, start, _ = equal_parts(lengths, (lengths // piece).clamp(min=1))
+    first = first_frames(lengths)
+    may_cut = (labels < 0) | (labels != labels.roll(1))
+    may_cut[first] = True
+    places = may_cut.nonzero()[:, 0]
+    cuts = places[torch.searchsorted(places, first[sequence] + start, right=True) - 1].unique()
+    return cuts.diff(append=lengths.sum()[None])
 
 
 def _kinds(frames: Frames, owner: Tensor, sizes: Tensor) -> Tensor:
