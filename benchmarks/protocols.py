@@ -52,6 +52,17 @@ def ours(task: Task) -> np.ndarray:
 
 def score(name: str, protocol: str, method: Method, seed: int) -> Score:
     """:param protocol: "given", "examples" or "blind"."""
+    task, truth, scored = set_task(name, protocol, seed)
+    began = time.perf_counter()
+    found = np.asarray(method(task)).astype(str)
+    seconds, got, wanted = time.perf_counter() - began, found[scored], truth[scored]
+    by_name = protocol == "examples"
+    error = (got != wanted).mean() if by_name else normalized_hamming_distance(got, wanted)
+    return Score(error, adjusted_mutual_info_score(wanted, got), len(set(found)), seconds)
+
+
+def set_task(name: str, protocol: str, seed: int) -> tuple[Task, np.ndarray, np.ndarray]:
+    """And each frame's true label, and whether it is scored."""
     files = sorted(benchmark_folder(name).glob("*.csv"))
     tables = [pd.read_csv(path, dtype={"label": str}, keep_default_na=False) for path in files]
     frames = pd.concat([table["label"] for table in tables], keys=range(len(tables)))
@@ -67,13 +78,7 @@ def score(name: str, protocol: str, method: Method, seed: int) -> Score:
         known = _examples(stretches, len(truth), seed)
         scored = scored & pd.isna(known)
         task = task._replace(known=np.split(known, np.cumsum([*map(len, tables)])[:-1]))
-
-    began = time.perf_counter()
-    found = np.asarray(method(task)).astype(str)
-    seconds, got, wanted = time.perf_counter() - began, found[scored], truth[scored]
-    by_name = protocol == "examples"
-    error = (got != wanted).mean() if by_name else normalized_hamming_distance(got, wanted)
-    return Score(error, adjusted_mutual_info_score(wanted, got), len(set(found)), seconds)
+    return task, truth, scored
 
 
 def on_two_cores(function: Callable, jobs: Iterable[tuple]) -> list:

@@ -40,12 +40,19 @@ def write(path: Path) -> None:
     row(*sizes, f"{time.perf_counter() - start:.1f}", f"{path.stat().st_size / 1e6:.1f}")
 
 
-def use(path: Path, browser: str, service: str) -> None:
+def chromium() -> webdriver.Chrome:
+    browser, service = shutil.which("chromium"), shutil.which("chromedriver")
+    if not (browser and service):
+        sys.exit("This needs chromium and chromedriver on the PATH.")
     options = webdriver.ChromeOptions()
     options.binary_location = browser
     for argument in ("headless=new", "no-sandbox", "window-size=1366,900"):
         options.add_argument(f"--{argument}")
-    with webdriver.Chrome(options, webdriver.ChromeService(service)) as driver:
+    return webdriver.Chrome(options, webdriver.ChromeService(service))
+
+
+def use(path: Path) -> None:
+    with chromium() as driver:
         header("action", "ms")
         start = time.perf_counter()
         driver.get(path.as_uri())
@@ -57,9 +64,6 @@ def use(path: Path, browser: str, service: str) -> None:
 
 
 if __name__ == "__main__":
-    browser, service = shutil.which("chromium"), shutil.which("chromedriver")
-    if not (browser and service):
-        sys.exit("This needs chromium and chromedriver on the PATH.")
     with tempfile.TemporaryDirectory() as folder:
         write(Path(folder) / "report.html")
-        use(Path(folder) / "report.html", browser, service)
+        use(Path(folder) / "report.html")

@@ -1,4 +1,4 @@
-"""Number the classes in an order that no seed can change."""
+"""Number the classes in an order that no seed can change, and name those that are known."""
 
 from dataclasses import replace
 
@@ -9,6 +9,8 @@ from pyro_rffhsmm.infer.alignment import Axes, renumber
 from pyro_rffhsmm.models.performed import PerformedMotions
 from pyro_rffhsmm.results import Result
 from pyro_rffhsmm.results.merging import Merging
+from pyro_rffhsmm.results.naming import with_known_names
+from pyro_rffhsmm.signals.labels import TEMPLATE_MARK
 from pyro_rffhsmm.util.shards import Shards
 
 
@@ -23,10 +25,10 @@ def in_order_of_appearance(result: Result, background: Background, shards: Shard
     hidden = []
     if background.idle is not None and background.one_off is not None:
         into[background.one_off], hidden = background.idle, [background.one_off]
-    named = [] if segmentation.known is None else segmentation.known.unique().tolist()
-    named = {label for own in shards.gather(named) for label in own}
+    taught = [] if segmentation.known is None else segmentation.known.unique().tolist()
+    taught = {label for own in shards.gather(taught) for label in own}
     seen = [label for own in shards.gather(into[segments.label].tolist()) for label in own]
-    order = [c for c in dict.fromkeys([*seen, *into.tolist(), *hidden]) if c not in named]
+    order = [c for c in dict.fromkeys([*seen, *into.tolist(), *hidden]) if c not in taught]
     numbers = torch.arange(size, device=into.device)
     numbers[order] = numbers[sorted(order)]
     assert isinstance(fitted.model, PerformedMotions)
@@ -44,4 +46,17 @@ def in_order_of_appearance(result: Result, background: Background, shards: Shard
         background=None if background.main is None else int(numbers[background.main]),
         fitted=replace(fitted, latent=latent, numbers=chains, merging=merging),
         segmentation=replace(segmentation, segments=segments),
+    )
+
+
+def named(result: Result, known: list[str]) -> Result:
+    """:param known: the first classes' names. The templates of one label become one class."""
+    labels = [name.partition(TEMPLATE_MARK)[0] for name in known]
+    names = list(dict.fromkeys(labels))
+    size = len(result.class_names) - len(labels) + len(names)
+    class_names = with_known_names(names, size)
+    if len(names) == len(labels):
+        return replace(result, class_names=class_names)
+    return result.regrouped(
+        torch.tensor([*map(names.index, labels), *range(len(names), size)]), class_names
     )

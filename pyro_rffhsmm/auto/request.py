@@ -16,7 +16,7 @@ from pyro_rffhsmm.auto.fitting import FULL_COVARIANCE_CHANNELS
 from pyro_rffhsmm.auto.job import Job
 from pyro_rffhsmm.ops.semi_markov import Censoring
 from pyro_rffhsmm.signals.batch import Batch
-from pyro_rffhsmm.signals.labels import IntervalLabels, KnownLabels, as_known_labels
+from pyro_rffhsmm.signals.labels import TEMPLATE_MARK, IntervalLabels, KnownLabels, as_known_labels
 from pyro_rffhsmm.signals.mending import Mends, fit_mends
 from pyro_rffhsmm.signals.pieces import Pieces
 from pyro_rffhsmm.signals.preparation import Preparation
@@ -58,7 +58,16 @@ class Request:
             )
         plain = replace(Preparation.of(self.batch, self.dtype), fps=self.fps)
         self.mended = fit_mends(plain, self.batch, self.mend, self.shards)
+        self.intervals: list[Tensor] = []
+        if isinstance(self.labels, IntervalLabels) and self.labels.is_as_read():
+            self.intervals = [*map(torch.tensor, self.labels.numbers)]
+            self.labels = self.labels.by_template()
         self.known, self.names = self._numbered_labels()
+
+    def model_classes(self, num_classes: int) -> int:
+        """More than the user asked for, if a label has several templates."""
+        labels = {name.partition(TEMPLATE_MARK)[0] for name in self.names}
+        return int(num_classes) + len(self.names) - len(labels)
 
     def job(self, mean: float, block: int | None) -> Job:
         """:param block: how many frames to average; by default as suits the durations."""
@@ -69,9 +78,8 @@ class Request:
             preparation = replace(preparation, longest_gap=math.ceil(LONG_GAP * mean))
         pieces = preparation.pieces(self.batch)
         known = examples = self.known and _in_blocks(self.known, pieces, block)
-        numbers = self.labels.numbers if isinstance(self.labels, IntervalLabels) else []
-        if known and [*map(len, numbers)] == self.batch.lengths:  # the list may have been changed
-            intervals = _in_blocks([*map(torch.tensor, numbers)], pieces, block)
+        if known and self.intervals:
+            intervals = _in_blocks(self.intervals, pieces, block)
             examples = [*map(kept_apart, known, intervals)]
         bounds = self._widened(bounds.in_blocks(block), examples or [])
         self._require_fit(known or [], pieces, bounds, block)

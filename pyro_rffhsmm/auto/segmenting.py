@@ -9,7 +9,7 @@ import torch
 
 from pyro_rffhsmm.auto.bounds import Duration, in_frames
 from pyro_rffhsmm.auto.job import COUNTING_STAGE, FINDING_STAGE
-from pyro_rffhsmm.auto.numbering import in_order_of_appearance
+from pyro_rffhsmm.auto.numbering import in_order_of_appearance, named
 from pyro_rffhsmm.auto.request import Request
 from pyro_rffhsmm.auto.searching import Found
 from pyro_rffhsmm.auto.time_scale import QUICK, compare_scales, durations_to_try, rival_of
@@ -17,7 +17,6 @@ from pyro_rffhsmm.infer.summary import DISAGREEMENT
 from pyro_rffhsmm.ops.semi_markov import Censoring
 from pyro_rffhsmm.results import Result
 from pyro_rffhsmm.results.diagnostics import PREFIX
-from pyro_rffhsmm.results.naming import with_known_names
 from pyro_rffhsmm.signals.batch import Sequences, as_batch
 from pyro_rffhsmm.signals.labels import KnownLabels
 from pyro_rffhsmm.signals.mending import Mends
@@ -115,15 +114,14 @@ def segment(
         mean, notes = _typical_duration(request) if mean is None else (mean, [])
         job = request.job(mean, downsample)
         job.expect_sampling(num_chains, num_sweeps)
-        found, background = job.find(num_classes and int(num_classes), num_chains)
+        found, background = job.find(num_classes and request.model_classes(num_classes), num_chains)
         if found.interrupted:
             result = job.finish(found, num_chains, num_sweeps=1, checkpoint=None)
             result.interrupted = True
             result.notes.insert(0, "Interrupted during the search, so the segmentation is rough.")
         else:
             result = job.finish(found, num_chains, num_sweeps, checkpoint)
-    result = in_order_of_appearance(result, background, shards)
-    result.class_names = with_known_names(request.names, len(result.class_names))
+    result = named(in_order_of_appearance(result, background, shards), request.names)
     # These few sweeps only settle the labels, so what is said of their draws is beside the point.
     warned = [note for note in result.notes if not note.startswith((PREFIX, "The chains"))]
     warned += request.mended.doubts + _disagreement(found)

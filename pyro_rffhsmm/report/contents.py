@@ -20,7 +20,7 @@ from pyro_rffhsmm.signals.batch import Batch
 from pyro_rffhsmm.signals.labels import Labelling
 from pyro_rffhsmm.signals.points import find_places
 
-NUM_TYPICAL = 12  # of a class: enough to show, and to save as its examples, when some are marked
+NUM_TYPICAL = 12  # of a template: enough to show, and to save as its examples, when some are marked
 CHANNELS_PER_CLASS = 4  # in a small picture of a segment
 SPARE_COLOURS = 20  # for classes that the user adds
 PAGE_BYTES = 12_000_000  # the signals get what the segments leave of these
@@ -44,7 +44,7 @@ def page_contents(
             for n, (name, rate) in enumerate(zip(result.segmentation.names, rates, strict=True))
         ],
         "segments": {
-            **{key: table[key] for key in ("start", "stop", "rival")},
+            **{key: table[key] for key in ("start", "stop", "rival", "template")},
             "label": table["class"],
             "margin": table["margin"].clip(-CLEAR, CLEAR).round(2),
             "follows": follows(reviewed).astype(int),
@@ -121,7 +121,8 @@ def _class(
     typical = members.assign(in_doubt=in_doubt).sort_values(["in_doubt", "oddness"])
     return {
         "label": label,
-        "typical": typical.index[:NUM_TYPICAL],
+        "typical": typical.groupby("template").head(NUM_TYPICAL).index,
+        "template": members["template"].mode()[0],
         "slow": members[members["slow"]].sort_values("pace", ascending=False).index,
         "unusual": members[members["unusual"]].sort_values("oddness", ascending=False).index,
         "channels": np.sort(np.argsort(-apart[shown], kind="stable")[:CHANNELS_PER_CLASS]),

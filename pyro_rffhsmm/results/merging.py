@@ -12,9 +12,9 @@ class Merging(NamedTuple):
     into: Tensor | None = None  # the result's class for each of the model's; None for the same
     size: int = 0  # how many classes the result has then, of which some may be empty
 
-    def then(self, into: Tensor) -> "Merging":
+    def then(self, into: Tensor, size: int) -> "Merging":
         """Merged further; ``into`` has an entry for each of the result's classes."""
-        return Merging(into if self.into is None else into[self.into.cpu()], len(into))
+        return Merging(into if self.into is None else into[self.into.cpu()], size)
 
     def labels(self, label: Tensor) -> Tensor:
         return label if self.into is None else self.into.to(label.device)[label]

@@ -262,16 +262,7 @@ class Result:
         name = name or next((names[own] for own in labels if names[own] != str(own)), None)
         for label in labels[1:]:
             into[label], names[label] = labels[0], str(label)
-        segments = self.segmentation.segments
-        segments = segments._replace(label=into.to(segments.label)[segments.label])
-        merged = replace(
-            self,
-            class_names=names,
-            background=None if self.background is None else int(into[self.background]),
-            fitted=replace(self.fitted, merging=self.fitted.merging.then(into)),
-            segmentation=replace(self.segmentation, segments=segments),
-        )
-        return merged.rename({} if name is None else {labels[0]: name})
+        return self.regrouped(into, names).rename({} if name is None else {labels[0]: name})
 
     def __repr__(self) -> str:
         table = self.summary().reset_index().to_string(index=False)
@@ -316,6 +307,18 @@ class Result:
     @property
     def has_names(self) -> bool:
         return any(name != str(label) for label, name in enumerate(self.class_names))
+
+    def regrouped(self, into: Tensor, class_names: list[str]) -> "Result":
+        """A copy in which each class is reported as its entry of ``into``."""
+        segments = self.segmentation.segments
+        segments = segments._replace(label=into.to(segments.label)[segments.label])
+        return replace(
+            self,
+            class_names=class_names,
+            background=None if self.background is None else int(into[self.background]),
+            fitted=replace(self.fitted, merging=self.fitted.merging.then(into, len(class_names))),
+            segmentation=replace(self.segmentation, segments=segments),
+        )
 
     def recordings(self, sequences: Sequences | Batch | None) -> Batch:
         """These, checked; by default the fitted ones."""

@@ -25,15 +25,19 @@ def review(result: Result, batch: Batch) -> pd.DataFrame:
 
     :``rival``: the other class that fits the segment's frames best; -1 if there is none.
     :``margin``: by how much its own fits them better, in nats a frame; infinite if not in doubt.
-    :``known``: whether its class was given.
+    :``template``: the model's class that fits it best, of those that are reported as its own.
     :``oddness``: how far its fit and duration are from its class's medians; infinite if the start
         or the end of the recording may have cut it.
     :``pace``: its duration over its class's median.
     :``slow``, ``unusual``: whether it lasts far longer, or fits far worse, than most of its class.
     """
     segmentation, preparation = result.segmentation, result.fitted.preparation
-    scores, known = _scores(result, batch)
+    by_template, known = _scores(result, batch)
     label = segmentation.segments.label[:, None]
+    into = result.fitted.merging.labels(torch.arange(by_template.size(1), device=label.device))
+    scores = by_template.new_full((len(label), len(result.class_names)), -torch.inf)
+    scores.scatter_reduce_(1, into.expand_as(by_template), by_template, "amax")
+    scores[:, label[:, 0].bincount(minlength=scores.size(1)) == 0] = -torch.inf
     best, rival = scores.scatter(1, label, -torch.inf).max(1)
     fit = scores.gather(1, label)[:, 0]
     margin = (fit - best).nan_to_num(torch.inf, torch.inf).masked_fill(known, torch.inf)
@@ -41,7 +45,7 @@ def review(result: Result, batch: Batch) -> pd.DataFrame:
         "fit": fit,
         "rival": rival.where(best.isfinite(), -1),
         "margin": margin,
-        "known": known,
+        "template": by_template.nan_to_num().where(into == label, -torch.inf).argmax(1),
     }
     shown = segmentation.in_table(preparation)
     table = result.segments.assign(**{k: v[shown].cpu().numpy() for k, v in columns.items()})
@@ -71,7 +75,7 @@ def _deviations(values: pd.Series, label: pd.Series, least: float) -> tuple[pd.S
 
 @torch.no_grad()
 def _scores(result: Result, batch: Batch) -> tuple[Tensor, Tensor]:
-    """Each segment's log density a frame under each class in use; and whether it is known.
+    """Each segment's log density a frame under each template; and whether its class is known.
 
     That is at the best chain's last draw, with the segment's boundaries as they are. A segment of
     which nothing was seen has NaN.
@@ -90,11 +94,7 @@ def _scores(result: Result, batch: Batch) -> tuple[Tensor, Tensor]:
         table = score(index).dense()[:, 0].expand(positions, -1, -1)  # (G, C, frames)
         totals.index_add_(0, owner[index], table[position[index], :, index - index[0]].double())
     seen = owner.bincount((~frames.value.isnan()).double().mean(1), len(totals))
-    into = fitted.merging.labels(torch.arange(hsmm.num_classes, device=owner.device))
-    merged = totals.new_full((len(totals), len(result.class_names)), -torch.inf)
-    merged.scatter_reduce_(1, into.expand_as(totals), totals, "amax")
-    merged[:, segments.label.bincount(minlength=merged.size(1)) == 0] = -torch.inf
     is_known = torch.zeros_like(segments.label, dtype=torch.bool)
     if known is not None:
         is_known[owner[known >= 0]] = True
-    return merged / seen.where(seen > 0, torch.nan)[:, None], is_known
+    return totals / seen.where(seen > 0, torch.nan)[:, None], is_known

@@ -15,15 +15,34 @@ FrameLabels: TypeAlias = Sequence[int | float | str | None] | np.ndarray | pd.Se
 Labelling: TypeAlias = FrameLabels | Sequence[FrameLabels]  # of one recording, or of several
 # Those, or None, for each recording. With one recording the list may be left off.
 KnownLabels: TypeAlias = Sequence[FrameLabels | None] | FrameLabels
+TEMPLATE_MARK = "\x1f"  # is in no name, and sorts before all that are
 
 
 class IntervalLabels(list[np.ndarray]):
-    """Each recording's labels, which also know where an interval touches the next of one label.
+    """Each recording's labels, with what their intervals say beyond that.
 
     :ivar numbers: for each recording, the number of each frame's interval; -1 for none.
+    :ivar templates: for each interval of each recording, which of its label's templates it shows.
     """
 
-    numbers: list[np.ndarray]
+    def __init__(self) -> None:
+        super().__init__()
+        self.numbers: list[np.ndarray] = []
+        self.templates: list[list[str]] = []
+
+    def is_as_read(self) -> bool:
+        """As far as its shape shows; a user may have changed the list."""
+        return [*map(len, self.numbers)] == [0 if own is None else len(own) for own in self]
+
+    def by_template(self) -> list[np.ndarray]:
+        """The labels, each with its template after a ``TEMPLATE_MARK``."""
+        marked = [np.array(own, dtype=object) for own in self]
+        for labels, numbers, templates in zip(marked, self.numbers, self.templates, strict=True):
+            template = np.array([*templates, ""], dtype=object)[numbers]
+            has_one = (template != "") & pd.notna(labels)
+            pairs = zip(labels[has_one], template[has_one], strict=True)
+            labels[has_one] = [f"{label}{TEMPLATE_MARK}{own}" for label, own in pairs]
+        return marked
 
 
 def as_known_labels(labels: KnownLabels, batch: Batch) -> tuple[list[Tensor], list[str]]:

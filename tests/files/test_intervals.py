@@ -5,7 +5,9 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from pyro_rffhsmm import datasets, read, read_intervals, segment, write_intervals
+from pyro_rffhsmm import datasets, load, read, read_intervals, segment, write_intervals
+from pyro_rffhsmm.metrics import normalized_hamming_distance
+from pyro_rffhsmm.results.review import review
 from pyro_rffhsmm.signals.recordings import Recordings
 from pyro_rffhsmm.util.notes import NoteWarning
 
@@ -221,6 +223,26 @@ def test_intervals_that_touch_are_examples_of_their_own(downsample, write):
     labels = read_intervals(write(OURS + rows), values)
     result = segment(values, 2, mean_duration=20, labels=labels, downsample=downsample)
     assert result.segments["name"].tolist() == list("aaabbb" * 5)
+
+
+def test_a_label_with_two_templates_is_one_class(write, tmp_path):
+    data = datasets.gestures(2, 20, num_classes=4)
+    names = {"gesture 0": "a,x", "gesture 1": "b,", "gesture 2": "a,y"}  # the fourth is not known
+    rows = [
+        f"{data.names[0]},{a},{b},{names[own]}\n"
+        for a, b, own in runs(data.truth[0])
+        if own in names
+    ]
+    labels = read_intervals(write(OURS.replace("\n", ",template\n") + "".join(rows)), data)
+    segment(data, 3, mean_duration=20, labels=labels).save(tmp_path / "model.pt")
+    result = load(tmp_path / "model.pt")
+    assert result.class_names == ["a", "b", "2"] and result.model.num_classes == 4
+    expected = pd.Series(data.truth[1]).str[-1].map({"0": 0, "1": 1, "2": 0, "3": 2})
+    for found in (result.labels[1], result.probabilities(data[1])[0].classes.argmax(1)):
+        assert (found.numpy() != expected).mean() < 0.03
+    reviewed = review(result, result.recordings(data))
+    shows = [data.truth[n][(a + b) // 2] for n, a, b in reviewed.iloc[:, :3].to_numpy()]
+    assert normalized_hamming_distance(reviewed["template"], shows) < 0.05
 
 
 def test_exporting_other_recordings_and_its_mistakes(named, tmp_path):

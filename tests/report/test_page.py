@@ -202,11 +202,12 @@ def test_look_correct_save_and_fit_again(page, fitted, tmp_path):
     saved = page.save()
     assert {"'=1+1", "'@new", HOSTILE[0], HOSTILE[2]} == set(pd.read_csv(saved)["name"])
     again = fit(fitted, tmp_path / "again", *page.advice(saved))
+    assert again.model.num_classes == 5  # the merged class has kept both its templates
     found = np.array(again.class_names)[np.concatenate(again.labels)]
     for own in marks:
         assert set(found[own["start"] : own["stop"]]) == {own["name"]}
     old = np.concatenate(load(fitted / "out/model.pt").labels)
-    assert (found == np.array([*HOSTILE, HOSTILE[2]])[old]).mean() > 0.9
+    assert pd.crosstab(old, found).idxmax(axis=1).tolist() == [*HOSTILE, HOSTILE[2]]
 
     page.open(tmp_path / "again/report.html")  # in which the names come from the file
     assert sorted(page.classes()) == sorted([*HOSTILE, "@new"]) and not page.all("b")

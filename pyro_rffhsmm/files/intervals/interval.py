@@ -16,6 +16,7 @@ class Interval(NamedTuple):
     recording: str = ""  # the one that it must belong to
     hints: tuple[str, ...] = ()  # an observation or a video, after which its recording may be named
     tier: str = ""  # ELAN's tier, or BORIS's subject
+    template: str = ""  # tells apart the ways in which one label looks
 
 
 def place_of(path: Path, line: int) -> str:

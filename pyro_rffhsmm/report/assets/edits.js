@@ -1,6 +1,6 @@
 // The user's corrections. Classes are merged by having one name. Marks never overlap.
 
-const EXAMPLES = 5; // typical segments of each class that are saved, so that a refit knows it again
+const EXAMPLES = 5; // typical segments of each template that are saved, so that a refit knows it again
 const UNDO_STEPS = 100;
 const storageKey = `pyro_rffhsmm ${fit.key}`;
 const asFitted = {
@@ -62,12 +62,25 @@ function mark({ start, stop }, name) {
   edit({ marks: kept.filter((own) => own.stop > own.start).sort((a, b) => a.start - b.start) });
 }
 
-/** Those that a class still needs. */
-function examplesOf(part) {
-  const given = givenMarks.filter((own) => own.name === part.name).length;
-  const free = part.typical.map((index) => segments[index]).filter((own) => !isMarked(own));
-  const chosen = free.slice(0, Math.max(0, EXAMPLES - given));
-  return chosen.map((own) => ({ start: own.start, stop: own.stop, name: nameOf(own) }));
+/** Those that each template still needs. */
+function examples() {
+  const counts = new Map();
+  const count = (template) => counts.set(template, (counts.get(template) ?? 0) + 1).get(template);
+  for (const own of givenMarks) count(middleOf(own)?.template);
+  const typical = fit.classes.flatMap((own) => own.typical.map((index) => segments[index]));
+  return typical
+    .filter((own) => !isMarked(own) && count(own.template) <= EXAMPLES)
+    .map((own) => ({ ...own, name: nameOf(own) }));
+}
+
+const middleOf = ({ start, stop }) => stretchAt(segments, (start + stop - 1) / 2);
+
+/** Merged classes keep their templates in a refit. A mark teaches the one that it is most like. */
+function templateOf(own) {
+  const segment = middleOf(own);
+  if (segment && nameOf(segment) === own.name) return segment.template;
+  const parts = partsOf(own.name);
+  return (parts.find((part) => part.label === segment?.rival) ?? parts[0])?.template ?? "";
 }
 
 /** What the marks leave of a segment. */
@@ -87,19 +100,26 @@ function unmarkedParts(segment) {
 function asCsv(rows) {
   // A spreadsheet would run a name that starts like a formula; the reader takes the ' off again.
   const cell = (text) => `"${text.replace(/^(?='*[=+\-@\t\r])/, "'").replaceAll('"', '""')}"`;
-  const lines = rows.map(({ start, stop, name, source }) => {
-    const own = recordingAt(start);
-    return [cell(own.name), start - own.start, stop - own.start, cell(name), source].join(",");
+  const lines = rows.map((row) => {
+    const own = recordingAt(row.start);
+    const frames = [row.start - own.start, row.stop - own.start];
+    return [cell(own.name), ...frames, cell(row.name), templateOf(row), row.source].join(",");
   });
-  return ["\ufeffrecording,start_frame,stop_frame,name,source", ...lines, ""].join("\n");
+  return ["\ufeffrecording,start_frame,stop_frame,name,template,source", ...lines, ""].join("\n");
 }
 
-/** The marks and these other stretches, as a file. Returns the options that fit with it. */
-function save(download, others, source) {
-  const rows = [
+/** The marks and these other stretches, in order. */
+function withMarks(others, source) {
+  return [
     ...edits.marks.map((own) => ({ ...own, source: "mark" })),
     ...others.map((own) => ({ ...own, source })),
   ].sort((a, b) => a.start - b.start);
+}
+
+const corrections = () => withMarks(examples(), "example");
+
+/** Returns the options that fit with the file. */
+function save(download, rows) {
   const href = URL.createObjectURL(new Blob([asCsv(rows)], { type: "text/csv" }));
   element("a", { href, download }).click();
   atRisk = false;
@@ -108,14 +128,14 @@ function save(download, others, source) {
 }
 
 function saveCorrections() {
-  const options = save("corrections.csv", fit.classes.flatMap(examplesOf), "example");
+  const options = save("corrections.csv", corrections());
   say(
     `Saved your marks, and typical examples of each class. To learn from them, fit again with\n${options}`,
   );
 }
 
 function saveEverything() {
-  const options = save("all_intervals.csv", segments.flatMap(unmarkedParts), "segment");
+  const options = save("all_intervals.csv", withMarks(segments.flatMap(unmarkedParts), "segment"));
   say(
     `Saved your marks, and all other segments. For tables and a model of just these labels, fit again with\n${options}`,
   );
