@@ -7,7 +7,7 @@ BIN := .venv/bin
 # The tests start many processes, which should not each compile the package again.
 unexport PYTHONDONTWRITEBYTECODE
 
-.PHONY: demo test test-slow lint format tutorials benchmarks
+.PHONY: demo test test-slow lint format docs tutorials benchmarks
 
 demo: .venv/has-package
 	$(BIN)/rffhsmm demo --overwrite
@@ -28,11 +28,16 @@ format: .venv/has-test
 	$(BIN)/ruff check --fix .
 	$(BIN)/ruff format .
 
+# Any warning, such as that of a broken link, fails it.
+docs: .venv/has-docs
+	$(BIN)/sphinx-build --quiet --fresh-env --fail-on-warning --conf-dir docs . build/manual
+	@echo "Open build/manual/index.html"
+
 tutorials: .venv/has-tutorials
 	$(BIN)/jupyter lab tutorials
 
 benchmarks: .venv/has-benchmarks
-	for name in paper features accuracy ingredients waiting reading report speed scaling mixing effects; do $(BIN)/python benchmarks/$$name.py || exit 1; done
+	for name in paper features accuracy ingredients waiting reading report correcting speed scaling mixing effects; do $(BIN)/python benchmarks/$$name.py || exit 1; done
 
 .venv/has-package: setup.cfg
 	$(PYTHON) -m venv .venv

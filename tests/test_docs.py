@@ -2,6 +2,7 @@
 
 import os
 import re
+import shutil
 import subprocess
 import sys
 from pathlib import Path
@@ -37,3 +38,16 @@ def test_code_blocks(page, tmp_path, monkeypatch):
             script = f'pip() {{ command pip "$1" -q --no-deps --target site "{ROOT}"; }}\n{code}'
             done = subprocess.run(["bash", "-ec", script], capture_output=True, text=True)
             assert done.returncode == 0, done.stderr
+
+
+@pytest.mark.slow
+def test_broken_links_and_no_others_fail_the_manual(tmp_path):
+    for name in ("docs", "tutorials", "pyro_rffhsmm"):
+        shutil.copytree(ROOT / name, tmp_path / name)
+    broken = ["docs/nowhere.md", "docs/files.md#nothing", "pyro_rffhsmm/nothing.py"]
+    links = "".join(f"\n[link]({target})\n" for target in broken)
+    (tmp_path / "README.md").write_text((ROOT / "README.md").read_text("utf-8") + links, "utf-8")
+    recipe = re.search(r"sphinx-build (.*)", (ROOT / "Makefile").read_text())[1].split()
+    command = [sys.executable, "-m", "sphinx", *recipe]
+    done = subprocess.run(command, cwd=tmp_path, capture_output=True, text=True)
+    assert done.returncode != 0 and done.stderr.count("WARNING") == len(broken), done.stderr

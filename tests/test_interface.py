@@ -82,6 +82,11 @@ def test_every_documented_name_is_pinned():
     assert len(listed) > 30 and listed | set(pyro_rffhsmm.__all__) <= pinned
 
 
+def test_every_exported_name_is_in_the_reference():
+    page = (Path(__file__).parents[1] / "docs/reference.rst").read_text()
+    assert set(pyro_rffhsmm.__all__) <= set(re.findall(r"auto\w+:: (\w+)", page))
+
+
 def test_names_import_from_where_they_did():
     """In a new process, where nothing has been imported before."""
     lines = [f"from pyro_rffhsmm.{home} import {', '.join(HOMES[home].split())}" for home in HOMES]

@@ -60,8 +60,8 @@ def segment(
     :param num_classes: by default inferred, up to 30.
     :param mean_duration: a typical segment, in frames or as seconds such as ``"2.5s"``. By default
         it is found by comparing fits. Only the bounds that you give are hard.
-    :param labels: known labels of some frames, as for ``BlockedGibbs.run``. Whole segments teach
-        their classes' templates and durations.
+    :param labels: known labels of some frames, from :func:`read_intervals` or as for
+        ``BlockedGibbs.run``. Whole segments teach their classes' templates and durations.
     :param subjects: for each recording, its performer's name or number. By default each has its
         own, unless the recordings are too short to tell a performer from a motion.
     :param fps: frames a second; recordings from :func:`read` may bring their own, and are
@@ -71,6 +71,9 @@ def segment(
         ``"body"`` on or off, or gives it channels; False turns all off.
     :param downsample: average blocks of this many frames. By default enough to bring the mean
         duration to about 20. Labels come back at the original rate.
+    :param censored: ``"end"`` if recordings may stop in mid-motion, ``"both"`` if they may also
+        start so, or ``"none"``.
+    :param num_chains: independent attempts, of which the one nearest to the others is kept.
     :param num_sweeps: exact sweeps over all the data, after the search on an excerpt.
     :param checkpoint: a file in which those sweeps are saved, and from which they resume.
     :param distributed: each rank of the default process group passes its own recordings.

@@ -30,7 +30,7 @@ class RFFHSMM(TemplateModel):
     :param weight_prior: for ``weights`` (C, M, D); by default Normal(0, 1).
     :param precision_prior: for ``precision`` (C, D), or on matrices for (C, D, D).
     :param duration_rate_prior: for ``duration_rate`` (C,), which replaces ``mean_duration``.
-    :param censored, stretch: as for :class:`HiddenSemiMarkov`.
+    :param censored: as for :class:`HiddenSemiMarkov`, and so is ``stretch``.
     :param num_channels: how many to simulate; data brings its own.
     """
 
