@@ -3,12 +3,22 @@ from pathlib import Path
 
 import numpy as np
 import pandas as pd
+import pyro
 import pyro.distributions as dist
 import pytest
 import torch
 import variants
 
-from pyro_rffhsmm import RFFHSMM, BlockedGibbs, ExactFeatures, datasets, load, segment
+from pyro_rffhsmm import (
+    RFFHSMM,
+    BlockedGibbs,
+    ExactFeatures,
+    HiddenSemiMarkov,
+    LinearGaussian,
+    datasets,
+    load,
+    segment,
+)
 
 DATA = datasets.gestures(2, 6, num_classes=2, num_channels=2)
 FIXTURES = Path(__file__).parents[1] / "fixtures"
@@ -103,6 +113,64 @@ def test_a_failed_save_keeps_the_old_file(saved, tmp_path, monkeypatch):
     with pytest.raises(OSError, match="disk full"):
         saved[0].save(tmp_path / "model.pt")
     assert [path.read_bytes() for path in tmp_path.iterdir()] == [b"old"]
+
+
+def faulty_recordings():
+    """Two recordings with every fault that is mended; the second has a long gap."""
+    names = ["arena_pose", "quaternion_flips", "euler_drift_wrap", "lost_9999"]
+    parts = [pd.read_csv(FIXTURES / f"formats/faults/{name}.csv") for name in names]
+    table = pd.concat(parts, axis=1).drop(columns="action")
+    table = table.rename(columns={"hand_x": "first", "hand_y": "second", "hand_z": "third"})
+    table["crank_angle"] = 17.0 * table.index % 360
+    table.loc[70, "nose_x"] += 500
+    second = table[180:].set_axis([*range(90), *range(300, 391)]).reindex(range(391))
+    return [table[:180], second]
+
+
+@pytest.mark.parametrize("saved_again", [False, True])
+def test_format_2_still_opens(saved_again, tmp_path):
+    """These files must never be written again: they stand for what users have saved."""
+    loaded = {
+        "segment": load(FIXTURES / "format2_segment.pt"),
+        "effects": load(FIXTURES / "format2_effects.pt", with_effects),
+    }
+    if saved_again:
+        for name, own in loaded.items():
+            own.save(tmp_path / "model.pt")
+            loaded[name] = load(tmp_path / "model.pt", None if name == "segment" else with_effects)
+    assert loaded["segment"].class_names == ["歩く", "other", "2"]
+    table, signals = pd.read_csv(FIXTURES / "format2.csv"), pd.read_csv(FIXTURES / "format1.csv")
+    for name, data, kwargs in [
+        ("segment", faulty_recordings(), None),
+        ("effects", signals[["x0", "x1"]], {"subject": [1]}),
+    ]:
+        result, expected = loaded[name], table[table["model"] == name]
+        assert torch.cat(result.labels).tolist() == expected["label"].tolist()
+        assert (
+            torch.cat(result.predict(data, model_kwargs=kwargs)).tolist()
+            == expected["predicted"].tolist()
+        )
+        found = torch.cat(
+            [own.boundaries for own in result.probabilities(data, model_kwargs=kwargs)]
+        )
+        assert np.allclose(found, expected["boundary"], atol=1e-2)
+
+
+def with_effects(data, lengths, subject):
+    features = ExactFeatures(3.0)(torch.arange(30.0))
+    emission = LinearGaussian(
+        features,
+        variants.normal("weights", 1.0, 2, 30, 2),
+        10.0,
+        lag_weights=variants.normal("lags", 0.2, 1, 1, 2, 2),
+        inputs=torch.ones(len(data), 1),
+        input_weights=variants.normal("offsets", 1.0, 2, 1, 1, 2),
+    )
+    even, options = torch.full((2, 2), 0.5), {"min_duration": 15, "max_duration": 30}
+    hsmm = HiddenSemiMarkov(
+        even[0], even, dist.Poisson(20.0), emission, **options, lengths=lengths, groups=subject
+    )
+    pyro.sample("obs", hsmm, obs=data)
 
 
 @pytest.mark.parametrize("name", ["motion", "paper"])
