@@ -118,6 +118,16 @@ def test_numbers_as_labels_are_told_from_a_channel(write):
         assert read(write("".join(rows), "b.txt"))[0].shape == (6, 3)
 
 
+@pytest.mark.filterwarnings("ignore:.*without a label or a length")
+@pytest.mark.parametrize("subject", ["No focal subject", "subject1"])
+def test_a_real_boris_export(subject, real_data):
+    path = real_data / "formats/real/boris_aggregated.tsv"
+    table = pd.read_csv(path, sep="\t")
+    table = table[(table["Subject"] == subject) & (table["Behavior type"] == "STATE")]
+    (labels,) = read_intervals(path, np.zeros(21600), fps=40, tier=subject)
+    assert pd.notna(labels).sum() == pytest.approx(40 * table["Duration (s)"].sum(), abs=len(table))
+
+
 def test_intervals_find_their_recordings(write, tmp_path):
     recordings = blank("data/a.csv", "data/b.csv", "data/c.h5:male", "data/c.h5:female")
     write("0.5\t1.5\twalk\n", "B.txt")

@@ -7,6 +7,7 @@ from pathlib import Path
 from pyro_rffhsmm.files.intervals.interval import Interval, paired
 
 STATE = "State event"
+NO_SUBJECT = "No focal subject"  # as its exports call an empty one
 
 
 def read_project(path: Path) -> list[Interval]:
@@ -20,7 +21,8 @@ def read_project(path: Path) -> list[Interval]:
             hints = name, *dict(observation.get("file") or {}).get("1", [])
             for number, (time, subject, label, *_) in enumerate(observation["events"], 1):
                 place, time = f"{path}, event {number} of {name!r}", float(time)
-                event = Interval(place, time, time, "seconds", str(label), "", hints, str(subject))
+                tier = str(subject or NO_SUBJECT)
+                event = Interval(place, time, time, "seconds", str(label), "", hints, tier)
                 (events if label in states else points).append(event)
     except (ValueError, LookupError, TypeError, AttributeError) as error:
         raise ValueError(

@@ -15,7 +15,6 @@ from pyro_rffhsmm.signals.channels import name_key
 _TIME = re.compile(r"-?(\d+:){0,2}\d+([.,]\d*)?(e[+-]?\d+)?", re.IGNORECASE)
 _LABELS = ("name", "label", "behavior", "behaviour", "annotation", "action", "activity", "class")
 _BOOKKEEPING = re.compile("duration.*|tier|participant|file|file path|recording|template|")
-NO_SUBJECT = "No focal subject"  # in BORIS
 
 
 def read_table(
@@ -75,7 +74,7 @@ def _below_header(
             label,
             unguarded(row.get("recording", "")),
             tuple(filter(None, [row.get("observation id"), row.get("file"), *videos])),
-            str(tier) if column == name_key(tier) else own_tier.replace(NO_SUBJECT, ""),
+            str(tier) if column == name_key(tier) else own_tier,
             row.get("template", ""),
         )
         is_state = (row.get("status") or row.get("behavior type", "")).upper() in ("START", "STOP")
