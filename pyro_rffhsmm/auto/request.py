@@ -67,6 +67,14 @@ class Request:
     def model_classes(self, num_classes: int) -> int:
         """More than the user asked for, if a label has several templates."""
         labels = {name.partition(TEMPLATE_MARK)[0] for name in self.names}
+        highest = max(
+            self.shards.gather(max((int(own.max()) for own in self.known or []), default=0))
+        )
+        if (needed := len(labels) or highest + 1) > num_classes:
+            raise ValueError(
+                f"The known labels need {needed} classes{'' if labels else ', numbered from 0'}. "
+                f"Raise num_classes (--classes) from {num_classes}, or leave it out."
+            )
         return int(num_classes) + len(self.names) - len(labels)
 
     def job(self, mean: float, block: int | None) -> Job:
@@ -107,8 +115,8 @@ class Request:
         shortest, mean, longest = (block * duration for duration in job.bounds)
         if (shortest, longest) != (self.shortest, self.longest):
             notes.append(
-                f"Segments last {shortest} to {longest} frames, typically {mean:g}; a longer "
-                "activity is several of one class."
+                f"Segments may last {shortest} to {longest} frames, with {mean:g} expected; a "
+                "longer activity is several of one class."
             )
         if block > 1:
             notes.append(f"Blocks of {block} frames were averaged; boundaries fall between blocks.")

@@ -112,12 +112,13 @@ def segment(
             progress=bar,
             shards=shards,
         )
+        size = num_classes and request.model_classes(num_classes)
         bar.expect(FINDING_STAGE, 1.0)
         bar.expect(COUNTING_STAGE, 0.0 if num_classes else COUNTING_WORK)
         mean, notes = _typical_duration(request) if mean is None else (mean, [])
         job = request.job(mean, downsample)
         job.expect_sampling(num_chains, num_sweeps)
-        found, background = job.find(num_classes and request.model_classes(num_classes), num_chains)
+        found, background = job.find(size, num_chains)
         if found.interrupted:
             result = job.finish(found, num_chains, num_sweeps=1, checkpoint=None)
             result.interrupted = True
@@ -134,6 +135,7 @@ def segment(
         notes.append(f"The number of classes was inferred to be {len(result.class_names)}.")
     if result.background is not None:
         name = result.class_names[result.background]
+        name = name if name == str(result.background) else repr(name)
         notes.append(f"Class {name} is the background: idle time, or movement that does not recur.")
     result.notes = notes + warned
     return result

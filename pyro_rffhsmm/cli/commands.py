@@ -63,8 +63,15 @@ def demo(options: Namespace) -> int:
     except datasets.DataUnavailable as error:
         print(f"{error}\nThe CMU recordings cannot be had, so the demo uses simulated gestures.")
         recordings, classes = datasets.gestures(), 5
-    print(recordings)
     settings = {"num_classes": classes, "min_duration": 15, "mean_duration": 20, "max_duration": 30}
+    folder = options.out / "demo-recordings"
+    for name, table, truth in zip(
+        recordings.names, recordings, recordings.truth or [], strict=True
+    ):
+        write_bytes(folder / f"{name}.csv", table.assign(action=truth).to_csv(index=False).encode())
+    rate = f" --fps {recordings.fps:g}" if recordings.fps else ""
+    recordings.notes.append(f"To fit again: rffhsmm fit {folder} --truth action{rate} --out again")
+    print(recordings)
     return _fit(recordings, options, settings, Shards(False))
 
 

@@ -10,8 +10,9 @@ ClassKey = int | str  # a class's number, or its name
 
 
 def class_number(key: ClassKey, names: list[str]) -> int:
-    if isinstance(key, str) and key in names:
-        return names.index(key)
+    for own in (names, titles(names)):
+        if isinstance(key, str) and key in own:
+            return own.index(key)
     if isinstance(key, int | np.integer) and 0 <= key < len(names):
         return int(key)
     raise ValueError(

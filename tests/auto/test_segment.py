@@ -22,7 +22,7 @@ def result():
 
 def test_it_finds_the_gestures_and_says_what_it_chose(result):
     assert normalized_hamming_distance(result.labels, DATA.truth) < 0.05
-    assert "3 to 50 frames" in str(result) and "typically 20" in result._repr_html_()
+    assert "3 to 50 frames" in str(result) and "20 expected" in result._repr_html_()
     assert result.background is None
     assert all(map(torch.equal, result.predict(DATA), result.labels))
     rows = result.segments[result.segments["sequence"] == 1]

@@ -1,3 +1,4 @@
+import re
 import subprocess
 import sys
 
@@ -138,6 +139,7 @@ def test_predict_and_overwriting(fitted, tmp_path, capsys):
         ("fit FILE --classes -2", "num_classes"),
         ("fit FILE --classes 9000000", "GB. Lower num_classes"),
         ("fit FILE --seed -2", "seed"),
+        ("fit FILE --known action --classes 2", "need 3 classes"),
         ("fit FILE --known-file nowhere.txt", "does not exist"),
         ("fit FILE --known hint --known-file FILE", "Leave one out"),
         ("predict MODEL FILE --no-mend body", "fit again"),
@@ -157,7 +159,11 @@ def test_mistakes_get_one_line(arguments, message, fitted, tmp_path, capsys):
 def test_the_demo_without_its_data(tmp_path, monkeypatch, capsys):
     monkeypatch.setenv("PYRO_RFFHSMM_DATA", str(tmp_path))
     assert run("demo", "--out", tmp_path) == 0
-    assert "simulated gestures" in capsys.readouterr().out and (tmp_path / "report.html").exists()
+    shown = capsys.readouterr().out
+    assert "simulated gestures" in shown and (tmp_path / "report.html").exists()
+    monkeypatch.chdir(tmp_path)
+    again = re.search("To fit again: rffhsmm (.*)", shown)[1].split()
+    assert run(*again, "--mean-duration", 20, "--classes", 5, "--known-file", "segments.csv") == 0
 
 
 def test_help_does_not_import_torch():

@@ -51,6 +51,9 @@ LAYOUTS = {
     "segments.csv": "sequence,start,stop,class,name,start_time,stop_time,recording\n"
     "0,5,15,1,walk,7.5,8.5,take.csv\n0,15,32,0,sit,8.5,10.2,take.csv\n",
     "typed.csv": "Label;Start time (s);End time (s)\r\nsit;1,5;3,2\r\nwalk;0,5;1,5\r\n",
+    "titled.csv": "My labels\nname;start_time;stop_time;label\nAnn;0,5;1,5;walk\nAnn;1,5;3,2;sit\n",
+    "trials.csv": "trial,Start (milliseconds),End (milliseconds),what\n"
+    "1,500,1500,walk\n2,1500,3200,sit\n",
     "milliseconds.csv": "onset_ms,offset_ms,behaviour\n500,1500,walk\n1500,3200,sit\n",
     "audacity.txt": "0.500000\t1.500000\twalk\n\\\t200.000000\t900.000000\n"
     "1.500000\t3.200000\tsit\n",
@@ -141,6 +144,29 @@ def test_intervals_find_their_recordings(write, tmp_path):
         read_intervals(write("0.5\t1.5\twalk\n", "other.txt"), recordings)
 
 
+@pytest.mark.parametrize(
+    "content",
+    [
+        "gait\t1\t1000\t2500\twalk\n",
+        "gait\t1\t1000\t2500\t1500\twalk\n",
+        "gait\t1000\t2500\t1500\twalk\n",
+        "gait\t\t1\t2.5\t1.5\twalk\ngait\t\t9.5\t9.5\t0\t\n",
+        "gait\t\t1.0\t2.5\twalk\ta.eaf\t/x/a.eaf\ngait\t\t5.0\t6.0\tsit\tb.eaf\t/x/b.eaf\n",
+        "filename,Start (min),Stop (min),label\na.csv,0.01667,0.04167,walk\nb.csv,0.1,0.15,sit\n",
+    ],
+)
+@pytest.mark.filterwarnings("ignore:.*[Ll]eft out")
+def test_participants_units_and_other_recordings_do_not_mislead(content, write):
+    assert runs(read_intervals(write(content), blank("a.csv"))[0]) == [(10, 25, "walk")]
+
+
+@pytest.mark.parametrize("column", ["recording", "trial"])
+def test_a_long_tables_recordings_answer_to_their_own_names(column, write):
+    path = write(f"{column},start_frame,stop_frame,name\nB/1,5,15,walk\n")
+    found = read_intervals(path, blank("all.csv:A/1", "all.csv:B/1"))
+    assert [*map(runs, found)] == [[], WALK_THEN_SIT[:1]]
+
+
 def test_a_folder_may_hold_recordings_and_their_intervals(write, tmp_path):
     write("time,x\n" + "".join(f"{n / 10},{n % 7}\n" for n in range(50)), "take.csv")
     write(LAYOUTS["audacity.txt"], "take.txt")
@@ -184,6 +210,10 @@ def test_points_in_time_are_left_out_with_a_warning(write):
         ("a.csv", OURS + "a,0,nine,walk\n", "line 2: 'nine' is no time"),
         ("a.csv", OURS + "a,0,1e999,walk\n", "line 2: '1e999' is no time"),
         ("a.csv", OURS + "a,0,9,walk,fast\n", "line 2: 5 cells"),
+        ("a.csv", OURS + 'a,"1,000","1,900",walk\n', "line 2: '1,000' is no whole frame"),
+        ("a.csv", "start_frame,stop_time,label\n0,9,walk\n", "differ in unit"),
+        ("a.csv", "video,start_time,stop_time,label\nb,0,1,x\nc,2,3,x\n", "which recording"),
+        ("a.xlsx", "PK", "Save its sheet of intervals as CSV"),
         ("a.csv", OURS, "holds no interval"),
         ("a.csv", "", "holds no interval"),
         ("a.csv", "start,stop,label\n0,9,walk\n", "line 2: these numbers may be frames or seconds"),
@@ -209,7 +239,7 @@ def test_seconds_need_a_rate(write):
 def named():
     tables = datasets.gestures(2, 8, num_classes=3)
     times = [70 + np.arange(len(table)) / 29.97 for table in tables]
-    recordings = Recordings(list(tables), ["day1/歩行.csv", "day1/=b.csv"], times=times)
+    recordings = Recordings(list(tables), ["day1/歩行.csv:A/1", "day1/歩行.csv:=B/1"], times=times)
     result = segment(recordings, 3, mean_duration=20, num_chains=2)
     return recordings, result.rename(dict(enumerate(HOSTILE)))
 
@@ -265,5 +295,8 @@ def test_exporting_other_recordings_and_its_mistakes(named, tmp_path):
     with pytest.raises(ValueError, match="tool must be one of"):
         write_intervals(result, tmp_path, "praat")
     untimed = segment(list(recordings), 3, mean_duration=20, num_chains=1)
-    with pytest.raises(ValueError, match="Fit with the frame rate"):
+    with pytest.raises(ValueError, match="Give the frame rate"):
         write_intervals(untimed, tmp_path, "elan")
+    paths = write_intervals(untimed, tmp_path, "elan", fps=50)
+    found = read_intervals(paths, list(recordings), fps=50)[1]
+    assert found.tolist() == [f"class {label}" for label in untimed.labels[1]]

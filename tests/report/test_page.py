@@ -212,6 +212,8 @@ def test_look_correct_save_and_fit_again(page, fitted, tmp_path):
     page.open(tmp_path / "again/report.html")  # in which the names come from the file
     assert sorted(page.classes()) == sorted([*HOSTILE, "@new"]) and not page.all("b")
     assert page.value(f"stretchAt(edits.marks, {first + 110}).name") == HOSTILE[1]
+    page.value("mark({ start: 0, stop: numFrames }, null)")
+    assert not page.value("corrections().some((own) => overlaps(givenMarks, own.start, own.stop))")
 
 
 def test_a_mark_replaces_what_it_covers_and_can_be_undone(page, fitted, tmp_path):
@@ -232,6 +234,25 @@ def test_a_mark_replaces_what_it_covers_and_can_be_undone(page, fitted, tmp_path
     assert page.classes()[4:] == ["a"]
     page["undo"].click()
     assert page.classes()[4:] == ["a", "b"]
+
+
+def test_the_next_click_or_key_does_what_it_says(page, fitted):
+    page.open(fitted / "out/report.html")
+    page["class-name"].send_keys(Keys.CONTROL, "a", Keys.NULL, "first")
+    page.choose("class 2")  # with no Enter before it
+    assert page.classes()[0] == "first" and page.value("chosenName") == "class 2"
+    page["merge"].send_keys(Keys.DOWN)
+    ActionChains(page.driver).send_keys(Keys.DOWN, Keys.RIGHT).perform()
+    assert len(page.classes()) == 3
+    page.select(300, 350)
+    page["mark-name"].send_keys("new")
+    page["mark"].click()
+    ActionChains(page.driver).send_keys(" ").perform()
+    assert page.value("[isPlaying, edits.marks[0].name]") == [True, "new"]
+    page.driver.refresh()
+    page["undo"].click()
+    page.driver.switch_to.alert.dismiss()
+    assert page.classes() == ["first", "class 1", "class 3", "new"]
 
 
 def test_a_local_file_plays_in_step(page, fitted, tmp_path):

@@ -13,12 +13,18 @@ from pyro_rffhsmm.results import Result
 from pyro_rffhsmm.results.naming import titles
 from pyro_rffhsmm.signals.batch import Sequences
 from pyro_rffhsmm.util.archive import FilePath, replacing
+from pyro_rffhsmm.util.checks import check_fps
 
 TOOLS = ("audacity", "boris", "elan")
 
 
 def write_intervals(
-    result: Result, folder: FilePath, tool: str, sequences: Sequences | None = None
+    result: Result,
+    folder: FilePath,
+    tool: str,
+    sequences: Sequences | None = None,
+    *,
+    fps: float | None = None,
 ) -> list[Path]:
     """Write the segments for an annotation tool, and return the files' paths.
 
@@ -27,13 +33,18 @@ def write_intervals(
     :param tool: ``"audacity"`` or ``"elan"``, for a file named after each recording; or
         ``"boris"``, for one project with an observation for each.
     :param sequences: other recordings, whose segments are predicted.
+    :param fps: frames a second, in place of the recordings' own.
     """
+    check_fps(fps)
     if tool not in TOOLS:
         raise ValueError(f"tool must be one of {', '.join(TOOLS)}, not {tool!r}.")
     segments, names, times = result.segments, result.segmentation.names, result.segmentation.times
     if sequences is not None:
         batch = result.recordings(sequences)
         segments, names, times = result.predict_segments(batch), batch.names, batch.times
+    if fps is not None:
+        seconds = {f"{key}_time": segments[key] / fps for key in ("start", "stop")}
+        segments, times = segments.assign(**seconds), None
     return export(Path(folder), tool, from_first_frame(segments, times), names, result.class_names)
 
 
@@ -50,7 +61,7 @@ def export(
 ) -> list[Path]:
     """:param segments: as ``from_first_frame`` gives them."""
     if "since" not in segments:
-        raise ValueError(f"Intervals for {tool} are in seconds. Fit with the frame rate, as fps.")
+        raise ValueError(f"Intervals for {tool} are in seconds. Give the frame rate, as fps.")
     labels = [" ".join(re.split("[\t\r\n]", title)) for title in titles(class_names)]
     stems = _file_stems(names)
     intervals: dict[str, list[tuple[float, float, str]]] = {stem: [] for stem in stems}

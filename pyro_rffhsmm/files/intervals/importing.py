@@ -10,7 +10,7 @@ import numpy as np
 from pyro_rffhsmm.files.intervals.boris import read_project
 from pyro_rffhsmm.files.intervals.elan import read_eaf
 from pyro_rffhsmm.files.intervals.exports import read_table
-from pyro_rffhsmm.files.intervals.interval import Interval, stems_of
+from pyro_rffhsmm.files.intervals.interval import Interval, parts_of, stems_of
 from pyro_rffhsmm.files.table import WARNING
 from pyro_rffhsmm.signals.batch import Batch, Sequences, as_batch
 from pyro_rffhsmm.signals.labels import IntervalLabels
@@ -102,6 +102,8 @@ def _files(paths: FilePath | Sequence[FilePath]) -> list[Path]:
 def _read_file(
     path: Path, tier: str | None, encoding: str | None, notes: list[str]
 ) -> list[Interval]:
+    if path.suffix.lower() in (".xlsx", ".xlsm", ".xls", ".ods"):
+        raise ValueError(f"{path} is a workbook. Save its sheet of intervals as CSV.")
     readers = {".eaf": read_eaf, ".boris": read_project}
     reader = readers.get(path.suffix.lower())
     intervals = reader(path) if reader else read_table(path, tier, encoding, notes)
@@ -123,10 +125,10 @@ def _read_file(
 
 def _owners(path: Path, intervals: list[Interval], names: list[str]) -> list[str | None]:
     """Each interval's recording, if there is just one that it could mean."""
-    # A recording answers to its name; or to its file's stem, with any animal or trial in that file.
+    # A recording answers to its name, its file's stem, its animal or trial in that file, or both.
     aliases: dict[str, list[str]] = {}
     for name in names:
-        for alias in {name, *map(str.casefold, stems_of(name))}:
+        for alias in {name, *map(str.casefold, [*stems_of(name), parts_of(name)[1]])} - {""}:
             aliases.setdefault(alias, []).append(name)
 
     def named(text: str, tier: str) -> str | None:
@@ -143,7 +145,10 @@ def _owners(path: Path, intervals: list[Interval], names: list[str]) -> list[str
         return next(filter(None, found), names[0] if is_of_one and len(names) == 1 else None)
 
     is_of_one = len({own.hints[:1] for own in intervals}) == 1
-    keys = [(own.recording, own.hints, own.tier) for own in intervals]
+    by_trial = any(named(trial, "") for trial in {own.trial for own in intervals})
+    keys = [
+        (own.recording or (own.trial if by_trial else ""), own.hints, own.tier) for own in intervals
+    ]
     found = {key: owner(*key) for key in set(keys)}
     return [found[key] for key in keys]
 

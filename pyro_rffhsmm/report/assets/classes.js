@@ -28,20 +28,19 @@ function choose(name) {
 function showClasses() {
   const all = members();
   if (!all.has(chosenName)) chosenName = allNames()[0];
-  const rows = [...all].map(([name, own]) =>
-    element(
-      "button",
-      { ariaPressed: name === chosenName, onclick: () => choose(name) },
+  // The buttons stay, or a click that also ends a renaming would be lost.
+  const list = $("class-list");
+  while (list.children.length > all.size) list.lastChild.remove();
+  [...all].forEach(([name, own], n) => {
+    const button = list.children[n] ?? list.appendChild(element("button"));
+    Object.assign(button, { ariaPressed: name === chosenName, onclick: () => choose(name) });
+    const facts = `${own.length}× · ${percent(totalLength(own) / wholeLength)}`;
+    button.replaceChildren(
       swatch(name),
       element("span", { className: "name" }, name),
-      element(
-        "span",
-        { className: "hint" },
-        `${own.length}× · ${percent(totalLength(own) / wholeLength)}`,
-      ),
-    ),
-  );
-  $("class-list").replaceChildren(...rows);
+      element("span", { className: "hint" }, facts),
+    );
+  });
   $("class-name").value = chosenName;
   const others = allNames().filter((name) => name !== chosenName);
   $("merge").replaceChildren(

@@ -37,7 +37,11 @@ function edit(changes) {
 }
 
 /** After a reload, the step before the kept edits is the fit itself. */
-const undo = () => setEdits(earlierEdits.pop() ?? asFitted);
+function undo() {
+  if (!earlierEdits.length && !confirm("Drop all your names and marks?")) return;
+  say("");
+  setEdits(earlierEdits.pop() ?? asFitted);
+}
 
 const nameOf = (segment) => edits.names[segment.label];
 const allNames = () => [
@@ -62,14 +66,15 @@ function mark({ start, stop }, name) {
   edit({ marks: kept.filter((own) => own.stop > own.start).sort((a, b) => a.start - b.start) });
 }
 
-/** Those that each template still needs. */
+/** Those that each template still needs. None is one that the user has unmarked. */
 function examples() {
   const counts = new Map();
   const count = (template) => counts.set(template, (counts.get(template) ?? 0) + 1).get(template);
   for (const own of givenMarks) count(middleOf(own)?.template);
   const typical = fit.classes.flatMap((own) => own.typical.map((index) => segments[index]));
   return typical
-    .filter((own) => !isMarked(own) && count(own.template) <= EXAMPLES)
+    .filter((own) => !isMarked(own) && !overlaps(givenMarks, own.start, own.stop))
+    .filter((own) => count(own.template) <= EXAMPLES)
     .map((own) => ({ ...own, name: nameOf(own) }));
 }
 
@@ -118,25 +123,23 @@ function withMarks(others, source) {
 
 const corrections = () => withMarks(examples(), "example");
 
-/** Returns the options that fit with the file. */
-function save(download, rows) {
+function save(download, rows, what) {
   const href = URL.createObjectURL(new Blob([asCsv(rows)], { type: "text/csv" }));
   element("a", { href, download }).click();
   atRisk = false;
   const duration = fit.duration ? ` --mean-duration ${fit.duration}` : "";
-  return `--known-file ${download} --classes ${new Set(rows.map((own) => own.name)).size}${duration}`;
+  const size = new Set(rows.map((own) => own.name)).size;
+  say(
+    `${what} Check the file's name, as your browser may have numbered it, and fit again with\n` +
+      `--known-file ${download} --classes ${size}${duration}`,
+  );
 }
 
 function saveCorrections() {
-  const options = save("corrections.csv", corrections());
-  say(
-    `Saved your marks, and typical examples of each class. To learn from them, fit again with\n${options}`,
-  );
+  save("corrections.csv", corrections(), "Saved your marks, and typical examples of each class.");
 }
 
 function saveEverything() {
-  const options = save("all_intervals.csv", withMarks(segments.flatMap(unmarkedParts), "segment"));
-  say(
-    `Saved your marks, and all other segments. For tables and a model of just these labels, fit again with\n${options}`,
-  );
+  const rows = withMarks(segments.flatMap(unmarkedParts), "segment");
+  save("all_intervals.csv", rows, "Saved your marks, and all other segments.");
 }

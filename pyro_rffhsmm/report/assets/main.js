@@ -57,6 +57,7 @@ function nextDoubtful() {
 function markSelection() {
   const name = $("mark-name").value.trim() || chosenName;
   $("mark-name").value = "";
+  $("mark-name").blur();
   if (selection) mark(selection, name);
 }
 
@@ -112,6 +113,15 @@ function listen() {
   $("unmark").onclick = () => mark(selection, null);
   $("class-name").onchange = (event) => renameChosen(event.target.value.trim());
   $("merge").onchange = (event) => renameChosen(event.target.value);
+  // A control lets go of the keys once it has been used, or the space bar would use it again.
+  addEventListener(
+    "click",
+    (event) => event.detail && event.target.closest("button, summary")?.blur(),
+  );
+  addEventListener(
+    "change",
+    (event) => event.target.matches("select, #class-name") && event.target.blur(),
+  );
   addEventListener("keydown", (event) => {
     const isTaken = event.target.matches(
       event.key === " " ? "input, select, button, summary" : "input, select",

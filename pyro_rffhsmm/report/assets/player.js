@@ -41,7 +41,7 @@ function followWithVideo(exactly = !isPlaying) {
   const own = videos.get(recording);
   video.hidden = !own;
   if (!own) return video.pause();
-  if (video.src !== own.address) video.src = own.address;
+  if (video.src !== own.address) [video.src, $("video-offset").value] = [own.address, own.offset];
   const time = own.offset + (playhead - recording.start) / rateOf(recording);
   const isInside = time >= 0 && time < video.duration;
   if (isInside && (exactly || Math.abs(video.currentTime - time) > DRIFT)) video.currentTime = time;

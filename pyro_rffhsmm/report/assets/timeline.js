@@ -16,7 +16,7 @@ let isDrawDue = false;
 
 function bands() {
   const classes = { title: "class", stretches: segments, name: nameOf, colours };
-  const marks = { title: "your marks", stretches: edits.marks, name: (own) => own.name, colours };
+  const marks = { title: "marks", stretches: edits.marks, name: (own) => own.name, colours };
   const truth = { ...marks, title: "truth", stretches: truthRuns, colours: truthColours };
   return fit.truth ? [classes, marks, truth] : [classes, marks];
 }
