@@ -230,6 +230,14 @@ def test_mistakes_are_named(name, content, message, write):
         read_intervals(write(content, name), blank("a"))
 
 
+def test_the_only_recording_takes_any_video_but_not_another_recording(write):
+    table = "file,start_time,stop_time,label\n{},0.5,1.5,walk\n"
+    (labels,) = read_intervals(write(table.format("b.mp4")), blank("a.csv"))
+    assert runs(labels) == WALK_THEN_SIT[:1]
+    with pytest.raises(ValueError, match="line 2: it is not clear which recording"):
+        read_intervals(write(table.format("b.csv")), blank("a.csv"))
+
+
 def test_seconds_need_a_rate(write):
     with pytest.raises(ValueError, match="line 1 is in seconds, but a has no rate"):
         read_intervals(write("0.5\t1.5\twalk\n"), blank("a", fps=None))
