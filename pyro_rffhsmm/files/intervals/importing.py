@@ -142,11 +142,7 @@ def _owners(path: Path, intervals: list[Interval], names: list[str]) -> list[str
         if recording:
             return named(recording, tier)
         found = (named(text, tier) for text in (*hints, *([path.name] if is_of_one else [])))
-        # A video may have any name, but a file of the recording's own kind is another recording.
-        suffix = Path(parts_of(names[0])[0]).suffix.casefold()
-        is_for_another = bool(suffix) and any(own.casefold().endswith(suffix) for own in hints)
-        is_for_the_only = is_of_one and len(names) == 1 and not is_for_another
-        return next(filter(None, found), names[0] if is_for_the_only else None)
+        return next(filter(None, found), _the_only(names, hints) if is_of_one else None)
 
     is_of_one = len({own.hints[:1] for own in intervals}) == 1
     by_trial = any(named(trial, "") for trial in {own.trial for own in intervals})
@@ -155,6 +151,13 @@ def _owners(path: Path, intervals: list[Interval], names: list[str]) -> list[str
     ]
     found = {key: owner(*key) for key in set(keys)}
     return [found[key] for key in keys]
+
+
+def _the_only(names: list[str], hints: tuple[str, ...]) -> str | None:
+    """A video may have any name, but a file of the recording's own kind is another recording."""
+    suffix = Path(parts_of(names[0])[0]).suffix.casefold()
+    is_for_another = bool(suffix) and any(own.casefold().endswith(suffix) for own in hints)
+    return None if len(names) > 1 or is_for_another else names[0]
 
 
 def _interval_of_each_frame(
