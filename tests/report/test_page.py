@@ -59,8 +59,12 @@ class Page:
 
     def open(self, path):
         self.driver.get(path.as_uri())
-        self.value("localStorage.clear()")
+        self.until(self.forget)  # as Chromium at times drops a change to a local file's storage
+
+    def forget(self):
+        self.value("(localStorage.clear(), history.replaceState(null, ''))")
         self.driver.refresh()
+        return self.value("edits === asFitted")
 
     def classes(self):
         return [own.text for own in self.all("#class-list .name")]
@@ -253,6 +257,20 @@ def test_the_next_click_or_key_does_what_it_says(page, fitted):
     page["undo"].click()
     page.driver.switch_to.alert.dismiss()
     assert page.classes() == ["first", "class 1", "class 3", "new"]
+
+
+def test_a_reload_takes_the_newer_copy_of_the_edits(page, fitted):
+    page.open(fitted / "out/report.html")
+    page.rename("class 0", "older")
+    older = page.value("localStorage.getItem(storageKey)")
+    page.rename("older", "newer")
+    store_older = f"localStorage.setItem(storageKey, {json.dumps(older)})"
+    for failure in ("localStorage.clear()", store_older):
+        page.value(failure)
+        page.driver.refresh()
+        assert page.classes()[0] == "newer"
+    page.value(f"({store_older}, history.replaceState(null, ''))")  # as in another tab
+    assert page.value("storedEdits().names[0]") == "older"
 
 
 def test_a_local_file_plays_in_step(page, fitted, tmp_path):

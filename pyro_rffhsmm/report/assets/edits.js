@@ -11,18 +11,23 @@ const earlierEdits = [];
 let edits = storedEdits();
 let atRisk = false; // whether there are edits that neither the browser nor a file holds
 
+/** The newer of two copies: Chromium at times gives a local file a storage that keeps nothing. */
 function storedEdits() {
+  const copies = [history.state?.[storageKey]];
   try {
-    return JSON.parse(localStorage.getItem(storageKey)) ?? asFitted;
+    copies.push(JSON.parse(localStorage.getItem(storageKey)));
   } catch {
-    return asFitted;
+    // The browser allows no storage.
   }
+  return copies.filter(Boolean).sort((a, b) => b.time - a.time)[0]?.edits ?? asFitted;
 }
 
 function setEdits(next) {
   edits = next;
+  const copy = { time: Date.now(), edits };
   try {
-    localStorage.setItem(storageKey, JSON.stringify(edits));
+    localStorage.setItem(storageKey, JSON.stringify(copy));
+    history.replaceState({ [storageKey]: copy }, "");
   } catch {
     atRisk = true;
     say("This browser will not keep your edits. Save the corrections before you leave the page.");
