@@ -21,6 +21,7 @@ from collections.abc import Callable, Iterator, Sequence
 from contextlib import nullcontext
 from dataclasses import dataclass, field, replace
 from functools import partial
+from typing import NamedTuple
 
 import pandas as pd
 import torch
@@ -75,6 +76,22 @@ TRANSFORM_ADVICE = (
 )
 
 
+class ChainOrigin(NamedTuple):
+    """Where a fit's chains started, which decides what they can show about other modes.
+
+    Saved models store the fields by name, so the fields cannot be renamed.
+
+    :ivar is_shared: whether all chains started from one state. They then sample the same mode.
+    :ivar search_values: if that state was chosen from the independent chains of a search, the last
+        values of all those chains, as (search chain, ...) for each latent site. Otherwise None.
+    :ivar search_id: a hash that is equal for fits that descend from one search, or else None.
+    """
+
+    is_shared: bool = False
+    search_values: Values | None = None
+    search_id: str | None = None
+
+
 @dataclass(eq=False)
 class FittedModel:
     """A model with its posterior draws, and all else that is needed to apply it to recordings.
@@ -102,6 +119,7 @@ class FittedModel:
     :ivar random_intercepts: the constant offset in each fitted recording's frames, if ``segment``
         fitted offsets, and otherwise None.
     :ivar merging: maps the model's classes to the classes that the result reports.
+    :ivar origin: where the chains started.
     """
 
     model: Model | None
@@ -115,6 +133,7 @@ class FittedModel:
     positional_fingerprints: Tensor | None
     random_intercepts: RandomIntercepts | None = None
     merging: ClassMerging = field(default_factory=ClassMerging)
+    origin: ChainOrigin = field(default_factory=ChainOrigin)
 
     # Inference on recordings
 

@@ -40,7 +40,7 @@ from pyro_rffhsmm.results.model_arguments import (
     encode_model_kwargs,
     unsaved_argument_names,
 )
-from pyro_rffhsmm.results.prediction import FittedModel
+from pyro_rffhsmm.results.prediction import ChainOrigin, FittedModel
 from pyro_rffhsmm.results.random_intercepts import RandomIntercepts
 from pyro_rffhsmm.results.segmentation import Segmentation
 from pyro_rffhsmm.signals.preparation import Pieces, Preparation
@@ -129,6 +129,7 @@ def write_result(path: FilePath, fields: Mapping[str, Any]) -> None:
         "by_position": fitted.positional_fingerprints,
         "levels": fitted.random_intercepts and fitted.random_intercepts._asdict(),
         "merged_into": fitted.merging.reported_labels,
+        "origin": fitted.origin._asdict(),
         "probe": _compute_probe(fitted, segmentation.lengths) if can_probe else None,
     }
     write_archive(path, "model", FORMAT_VERSION, _convert_numpy_scalars(content))
@@ -158,6 +159,7 @@ def read_result(path: FilePath, model: Model | None) -> dict[str, Any]:
             positional_fingerprints=content["by_position"],
             random_intercepts=content["levels"] and RandomIntercepts(**content["levels"]),
             merging=ClassMerging(content["merged_into"], len(content["class_names"])),
+            origin=ChainOrigin(**content["origin"]),
         )
         all_times = content["times"]
         saved_probe = content["probe"]
@@ -365,7 +367,18 @@ def _migrate_format_1_preparation(old: FileContent) -> FileContent:
     return preparation | {"steps": steps}
 
 
+def _migrate_format_2_to_3(content: FileContent) -> FileContent:
+    """Add the keys that format 2 lacks.
+
+    Format 2 does not say where the chains started. But ``segment``, which is recognised by its
+    model and by having prepared the recordings, started all chains from one state.
+    """
+    model = content["model"] or {}
+    is_from_segment = model.get("class") == "PerformedMotions" and content["preparation"]["steps"]
+    return content | {"origin": {"is_shared": bool(is_from_segment)}}
+
+
 # The first function converts format 1 to format 2, and so on. A new format appends its function.
-_MIGRATIONS = [_migrate_format_1_to_2]
+_MIGRATIONS = [_migrate_format_1_to_2, _migrate_format_2_to_3]
 # The format that is written.
 FORMAT_VERSION = len(_MIGRATIONS) + 1
