@@ -42,6 +42,7 @@ from pyro_rffhsmm.infer.search.driver import Search
 from pyro_rffhsmm.infer.search.starts import initial_chains, kmeans_start, random_start
 from pyro_rffhsmm.infer.summary import summarise
 from pyro_rffhsmm.results import Result
+from pyro_rffhsmm.results.prediction import ChainOrigin
 from pyro_rffhsmm.signals.labels import KnownLabels, as_known_labels
 from pyro_rffhsmm.signals.recordings import Batch, Sequences, as_batch
 from pyro_rffhsmm.sweep.plan import Plan, make_plan
@@ -333,7 +334,10 @@ class BlockedGibbs:
             if interrupted:
                 text = f"Interrupted after {history.num_sweeps} of {num_sweeps} sweeps."
                 notes.append(Note.warning(NoteKind.INTERRUPTED, text))
-            result = summarise(sampler, history, counts.num_warmup, batch, class_names, notes)
+            origin = ChainOrigin(is_shared=_is_shared_start(init or {}, chains[0]))
+            result = summarise(
+                sampler, history, counts.num_warmup, batch, class_names, notes, origin=origin
+            )
 
         result.interrupted = interrupted
         issue_warnings(result.sampler_notes)
@@ -565,6 +569,12 @@ def _replicate_best_chain(state: State) -> State:
     best_chain = int(state.log_likelihood.argmax())
     replicated = state.select_chains([best_chain] * len(state.chains))
     return replicated._replace(log_likelihood=state.log_likelihood)
+
+
+def _is_shared_start(init: Mapping[str, Tensor], chain: Chain) -> bool:
+    """Return whether ``init`` gives all chains the same values for most of the latent elements."""
+    num_shared = sum(value[0].numel() for value in init.values() if (value == value[0]).all())
+    return 2 * num_shared > sum(value.numel() for value in chain.values.values())
 
 
 def _have_same_values(chains: list[Chain]) -> bool:

@@ -31,8 +31,10 @@ from pyro_rffhsmm.results.diagnostics import (
     MIN_DRAWS,
     SamplingRecord,
     convergence_warning,
+    find_best_chain,
     sampling_notes,
     was_still_rising,
+    were_apart,
 )
 from pyro_rffhsmm.results.model_arguments import (
     assigns_effects_by_position,
@@ -40,7 +42,7 @@ from pyro_rffhsmm.results.model_arguments import (
     effects_in_use,
     recording_fingerprints,
 )
-from pyro_rffhsmm.results.prediction import FittedModel
+from pyro_rffhsmm.results.prediction import ChainOrigin, FittedModel
 from pyro_rffhsmm.results.segmentation import Segmentation
 from pyro_rffhsmm.signals.preparation import Pieces, Preparation
 from pyro_rffhsmm.signals.recordings import Batch
@@ -69,6 +71,11 @@ RELATIVE_TOLERANCE = 1e-6
 # A marker that is used instead of a tuple of class axes. It says that the site is a transition
 # matrix without its diagonal, (C, C - 1), whose diagonal must be put back before it is permuted.
 WITHOUT_DIAGONAL = None
+# The warning for a run whose chains all started from one state.
+SHARED_START_WARNING = convergence_warning(
+    "the chains share one start, so they cannot check each other: they would agree even if the "
+    "posterior had other modes. To look for those, compare runs that start independently."
+)
 
 # The axes of one site that are indexed by class, as negative numbers; or WITHOUT_DIAGONAL.
 SiteAxes = tuple[int, ...] | None
@@ -83,6 +90,8 @@ def summarise(
     batch: Batch,
     class_names: list[str],
     notes: Sequence[Note] = (),
+    *,
+    origin: ChainOrigin = ChainOrigin(),  # noqa: B008 (it is immutable)
 ) -> Result:
     """Build the result of a run, with its classes numbered alike in all chains where possible.
 
@@ -96,6 +105,7 @@ def summarise(
     :param class_names: the names of classes 0, 1 and so on. Classes beyond the end of this list
         are named by their numbers.
     :param notes: notes that the caller already has. They come first in the result's notes.
+    :param origin: where the chains started.
     """
     state = history.state
     notes = list(notes)
@@ -103,8 +113,11 @@ def summarise(
     draws = history.draws or ([chain.values for chain in state.chains],)
     log_likelihoods = history.log_likelihoods or [state.log_likelihood.tolist()]
     log_likelihood = torch.tensor(log_likelihoods, dtype=torch.float64).T  # (H, sweeps)
-    last_quarter = log_likelihood[:, -max(1, log_likelihood.size(1) // 4) :]
-    best_chain = int(last_quarter.mean(1).argmax())
+    best_chain = find_best_chain(log_likelihood)
+    # If params are learnt, all chains continue from the best one when warm-up ends. That hides
+    # something only if the chains disagreed at the time.
+    if sampler.plan.sites_updated_by(MonteCarloEM) and were_apart(log_likelihood, num_warmup):
+        origin = origin._replace(is_shared=True)
     samples_by_chain = [_stack(list(chain_draws)) for chain_draws in zip(*draws, strict=True)]
 
     permutations, chain_distance = match_chains(sampler, state, best_chain)
@@ -123,6 +136,8 @@ def summarise(
         ]
         permutations = permutations.sort(1).values  # the identity: the draws are renumbered
     notes += _disagreement_notes(chain_distance, best_chain)
+    if origin.is_shared and len(state.chains) > 1:
+        notes.append(SHARED_START_WARNING)
     notes += _param_notes(sampler.plan, log_likelihood, num_warmup)
 
     latent = _stack(samples_by_chain)
@@ -142,6 +157,7 @@ def summarise(
             Pieces.one_per_recording(batch.lengths),
         ),
     )
+    result.fitted.origin = origin
     if len(draws) < MIN_DRAWS:
         notes.append(
             convergence_warning(

@@ -119,6 +119,15 @@ def diagnose(latent: Values, log_likelihood: Tensor, record: SamplingRecord) -> 
     return pd.DataFrame.from_dict(rows, orient="index").rename_axis("site")
 
 
+def find_best_chain(log_likelihood: Tensor) -> int:
+    """Return the chain with the highest mean log likelihood over the last quarter of the sweeps.
+
+    :param log_likelihood: the log likelihood history, warm-up included.
+    """
+    last_quarter = log_likelihood[:, -max(1, log_likelihood.size(1) // 4) :]
+    return int(last_quarter.mean(1).argmax())
+
+
 def sampling_notes(
     table: pd.DataFrame, log_likelihood: Tensor, record: SamplingRecord
 ) -> list[Note]:
@@ -129,12 +138,13 @@ def sampling_notes(
     """
     after_warmup = log_likelihood[:, record.num_warmup :]
     messages = []
-    if low_chains := _chains_far_below_best(after_warmup):
-        shortfall = after_warmup.mean(1).max() - after_warmup.mean(1)[low_chains].min()
+    best_chain = find_best_chain(log_likelihood)
+    if low_chains := _chains_far_below(after_warmup, best_chain):
+        shortfall = after_warmup[best_chain].mean() - after_warmup[low_chains].mean(1).min()
         messages.append(
             f"chain {abridge([str(chain) for chain in low_chains])} has not converged: its log "
-            f"likelihood is up to {float(shortfall):,.0f} below the best chain's. Leave it out, or "
-            "start all chains from the best one's last draw, with init=."
+            f"likelihood is up to {float(shortfall):,.0f} below the best chain's. It is probably "
+            "in a poorer mode, so leave it out. Further chains may find a better mode still."
         )
     if _is_drifting(after_warmup):
         messages.append(
@@ -190,6 +200,19 @@ def was_still_rising(log_likelihood: Tensor, num_warmup: int) -> bool:
         return False
     rise = after_warmup.mean() - late_warmup.mean(1).max()
     return bool(rise > MAX_STANDARD_DEVIATIONS * _detrended_std(after_warmup).mean())
+
+
+def were_apart(log_likelihood: Tensor, num_warmup: int) -> bool:
+    """Return whether some chain was far below another during the last third of the warm-up.
+
+    The answer is False if that third has fewer than ``MIN_DRAWS`` sweeps.
+
+    :param log_likelihood: the log likelihood history, warm-up included.
+    """
+    late_warmup = log_likelihood[:, 2 * num_warmup // 3 : num_warmup]
+    if late_warmup.size(1) < MIN_DRAWS:
+        return False
+    return bool(_chains_far_below(late_warmup, int(late_warmup.mean(1).argmax())))
 
 
 def _diagnose_site(draws: Tensor, may_be_constant: bool) -> _SiteDiagnostics:
@@ -320,17 +343,16 @@ def _detrended_std(log_likelihood: Tensor) -> Tensor:
     return (log_likelihood - slope * time).std(1).clamp(min=1)
 
 
-def _chains_far_below_best(log_likelihood: Tensor) -> list[int]:
-    """Return the indices of the chains whose mean log likelihood is far below the highest mean.
+def _chains_far_below(log_likelihood: Tensor, best_chain: int) -> list[int]:
+    """Return the indices of the chains whose mean log likelihood is far below the best chain's.
 
-    "Far" is more than ``MAX_STANDARD_DEVIATIONS`` times the ``_detrended_std`` of the chain with
-    the highest mean.
+    "Far" is more than ``MAX_STANDARD_DEVIATIONS`` times the ``_detrended_std`` of the best chain.
 
-    :param log_likelihood: the history after warm-up; (chain, sweep).
+    :param log_likelihood: a part of the history; (chain, sweep).
     """
     means = log_likelihood.mean(1)
-    tolerance = MAX_STANDARD_DEVIATIONS * _detrended_std(log_likelihood)[means.argmax()]
-    return (means < means.max() - tolerance).nonzero()[:, 0].tolist()
+    tolerance = MAX_STANDARD_DEVIATIONS * _detrended_std(log_likelihood)[best_chain]
+    return (means < means[best_chain] - tolerance).nonzero()[:, 0].tolist()
 
 
 def _is_drifting(log_likelihood: Tensor) -> bool:

@@ -86,7 +86,7 @@ def test_a_chain_in_a_worse_mode_is_named():
     init = {"level": torch.tensor([0.0, 6.0, 0.0])}
     result = BlockedGibbs(model, num_chains=3).run(torch.randn(40), 20, num_warmup=0, init=init)
     assert "chain 1 has not converged" in str(result)
-    assert "init=" in str(result)
+    assert "init=" not in str(result) and "share one start" not in str(result)
 
 
 def test_drift_and_divergences_each_give_a_warning():
@@ -142,6 +142,30 @@ def test_false_alarms_are_rare_and_a_random_walk_is_caught(shape):
     # One short random walk of a scalar cannot reliably be told from a healthy chain.
     if num_draws * num_elements > 100:
         assert count_runs_with_warnings(0.995) >= binom.ppf(1e-3, num_trials, 0.98)
+
+
+def test_chains_with_one_start_are_told_that_they_cannot_check_each_other(model_and_recordings):
+    model, recordings = model_and_recordings
+    sampler = BlockedGibbs(model, num_chains=2)
+    first = sampler.run(recordings[0], 2)
+
+    def is_warned(init):
+        result = sampler.run(recordings[0], 2, init=init)
+        assert result.fitted.origin.is_shared == ("share one start" in str(result))
+        return result.fitted.origin.is_shared
+
+    best = {name: draws[[first.best_chain] * 2, -1] for name, draws in first.samples.items()}
+    assert is_warned(best)
+    assert not is_warned({"initial": best["initial"]})
+    assert not is_warned({name: draws[:, -1] for name, draws in first.samples.items()})
+
+
+def test_the_best_chain_is_never_the_one_said_to_be_below_the_best():
+    """Chain 1 has the lower mean, but ends higher, which makes it the best chain."""
+    log_likelihood = torch.randn(2, 40)
+    log_likelihood[1] += torch.linspace(-300, 100, 40)
+    text = warning_text(torch.randn(2, 40, 1), log_likelihood)
+    assert "drifting" in text and "chain 1" not in text
 
 
 def test_a_very_short_run_says_that_it_cannot_be_checked(model_and_recordings):
