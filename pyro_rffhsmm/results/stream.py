@@ -276,8 +276,11 @@ class Stream:
         while (num_done := len(probabilities)) < len(data):
             num_until_search = self._search_interval - self._num_filtered % self._search_interval
             stretch = frames.select(slice(num_done, num_done + num_until_search))
-            frame_scores = self._scorer(stretch).unbind(-1)
-            probabilities += map(self._filter.step, frame_scores, self._log_transitions(stretch))
+            frame_scores = self._scorer(stretch)[:, None].unbind(-1)
+            log_transitions = self._log_transitions(stretch)
+            for scores, log_transition in zip(frame_scores, log_transitions, strict=True):
+                self._filter.step(scores, log_transition)
+                probabilities.append(self._filter.class_probabilities()[0])
             if probabilities[-1].isnan().any():
                 self._is_closed = True
                 raise ValueError("A frame is impossible under every class. Start a new stream.")

@@ -1,0 +1,55 @@
+"""The frame-by-frame filter gives the exact density of every prefix of a recording."""
+
+import math
+
+import pytest
+import torch
+from cases import ALL_EFFECTS, CASES, cross_with_censoring, filter_inputs, random_hsmm
+from enumeration import posterior
+
+from pyro_rffhsmm.distributions.hsmm import to_hsmm_tensors
+from pyro_rffhsmm.ops import online
+from pyro_rffhsmm.ops.online import prefix_log_likelihoods
+from pyro_rffhsmm.ops.plain import plain_log_likelihood
+
+
+@pytest.mark.parametrize(("name", "censored"), cross_with_censoring(CASES))
+@torch.no_grad()
+def test_every_prefix_matches_enumeration(name, censored, float64):
+    hsmm, value, _ = random_hsmm(censored=censored, **CASES[name])
+    actual = prefix_log_likelihoods(filter_inputs(hsmm, value), torch.ones(len(value)).bool())
+
+    expected = []
+    for index, recording in enumerate(value.split(hsmm.lengths.tolist())):
+        for stop in range(1, len(recording) + 1):
+            # Only the whole recording has to end at a boundary.
+            hsmm.censored = "end" if censored == "none" and stop < len(recording) else censored
+            expected.append(posterior(hsmm, recording[:stop], index=index)[1].logsumexp(0))
+    torch.testing.assert_close(actual[0], torch.stack(expected))
+
+
+@pytest.mark.parametrize(("noise", "censored"), cross_with_censoring(["", "full", "student"]))
+@torch.no_grad()
+def test_several_chains_with_missing_values_match_the_plain_filter(noise, censored, monkeypatch):
+    """The recordings are in float32, are scored in several slices, and hold a wild outlier."""
+    monkeypatch.setattr(online, "MAX_TEMPORARY_ELEMENTS", 1000)
+    effects = ["groups", "covariates"] if noise == "student" else ALL_EFFECTS
+    options = {"classes": 3, "positions": 5, "noise": noise, "effects": effects}
+    hsmms, values, _ = zip(
+        *(random_hsmm((3, 8), [90, 7, 41], censored, **options) for _ in range(3)), strict=True
+    )
+    value = values[0].masked_fill(torch.rand(138, 2) < 0.2, math.nan)
+    value[30] = 40.0
+    model = to_hsmm_tensors(hsmms, hsmms[0].make_frames(value, None), hsmms[0].lengths)
+
+    is_last = torch.isin(torch.arange(138), torch.tensor([89, 96, 137]))
+    actual = prefix_log_likelihoods(model, is_last)
+    torch.testing.assert_close(actual, plain_log_likelihood(model), rtol=1e-5, atol=1e-4)
+
+
+@torch.no_grad()
+def test_a_recording_is_impossible_from_its_first_impossible_frame_on():
+    labels = torch.tensor([0, 1, -1, -1, -1, -1])  # a segment has at least two frames
+    hsmm, value, _ = random_hsmm((2, 3), [4, 2], "end", labels=labels)
+    (actual,) = prefix_log_likelihoods(filter_inputs(hsmm, value), torch.ones(6).bool())
+    assert actual[1:4].isneginf().all() and actual[[0, 4, 5]].isfinite().all()
