@@ -145,7 +145,7 @@ class FittedModel:
         """
         trace = self.trace(self.prepare(batch))
         require_known_effects(trace.hsmm, self.known_effects)
-        (segments,), _ = posterior.viterbi_segments(_hsmm_tensors_from_trace(trace, known_labels))
+        (segments,), _ = posterior.viterbi_segments(hsmm_tensors_from_traces([trace], known_labels))
         pieces = self.preparation.pieces(batch)
         return Segmentation.from_batch(
             batch, self.merging.map_segments(segments), known_labels, pieces
@@ -162,7 +162,7 @@ class FittedModel:
         class_sums = boundary_sums = torch.zeros(())
         for chain, trace in self.posterior_traces(self.prepare(batch)):
             require_known_effects(trace.hsmm, self.known_effects)
-            at_draw = posterior.marginals(_hsmm_tensors_from_trace(trace, known_labels))
+            at_draw = posterior.marginals(hsmm_tensors_from_traces([trace], known_labels))
             best_chain_order = self.class_permutations[chain].argsort()
             class_sums = class_sums + at_draw.classes[0][:, best_chain_order]
             boundary_sums = boundary_sums + at_draw.boundaries[0]
@@ -183,19 +183,15 @@ class FittedModel:
         :param num_draws: the number of draws to aim for; see ``posterior_traces``.
         :returns: (draws, recordings).
         """
-        signal = self.prepare(batch)
-        # Leave out the summary channels, which `num_derived` counts, by marking them as missing.
-        if num_derived := sum(step.num_derived for step in self.preparation.steps):
-            signal.data[:, -num_derived:] = torch.nan
+        signal = self.without_derived_channels(self.prepare(batch))
         traces = self.posterior_traces(signal, num_draws=num_draws)
         by_piece = torch.cat(
-            [posterior.log_likelihood(_hsmm_tensors_from_trace(trace)) for _, trace in traces]
+            [posterior.log_likelihood(hsmm_tensors_from_traces([trace])) for _, trace in traces]
         )
 
         # Change variables twice: from the observed value to the model's data, and from the model's
         # data to the recorded units.
-        observe = partial(self._observed_value, signal.lengths)
-        model_log_jacobian = signal.sum_by_recording(_transform_log_jacobian(observe, signal.data))
+        model_log_jacobian = signal.sum_by_recording(self.model_log_jacobian(signal))
         by_piece = by_piece + model_log_jacobian + self.preparation.log_jacobian(batch)
 
         recording_index = signal.lengths.new_tensor(self.preparation.pieces(batch).sequence)
@@ -217,6 +213,13 @@ class FittedModel:
             return signal
         assert isinstance(self.model, PerformedMotions)
         return self.random_intercepts.remove(signal, self.model, self.trace)
+
+    def without_derived_channels(self, signal: Signal) -> Signal:
+        """Mark as missing the summary channels that the preparation has appended."""
+        data = signal.data.clone()
+        num_derived = sum(step.num_derived for step in self.preparation.steps)
+        data[:, data.size(1) - num_derived :] = torch.nan
+        return signal._replace(data=data)
 
     def placeholder_signal(self, lengths: list[int]) -> Signal:
         """Return data filled with ones, so that the model can be run without real recordings.
@@ -376,32 +379,45 @@ class FittedModel:
         :param signal: supplies the random data's shape and recording lengths.
         :param action: what the caller wants to do, such as "simulate", for the error message.
         """
-        with isolated_state(0):
-            data = torch.rand_like(signal.data)
-        if not _is_channel_selection(self._observed_value(signal.lengths, data), data):
+        if self.selected_channels(signal) is None:
             raise ValueError(
                 "The model transforms its data before it observes it, and that cannot be undone to "
                 f"{action} in the data's units. {TRANSFORM_ADVICE}"
             )
+
+    def selected_channels(self, signal: Signal) -> list[int] | None:
+        """Return the channels of its data that the model observes, or None if it transforms them.
+
+        :param signal: supplies the shape and lengths of the random data on which the model is run.
+        """
+        with isolated_state(0):
+            data = torch.rand_like(signal.data)
+        return _selected_channels(self._observed_value(signal.lengths, data), data)
+
+    def model_log_jacobian(self, signal: Signal) -> Tensor:
+        """Return each frame's log Jacobian determinant for any transform in the model's ``obs``."""
+        return _transform_log_jacobian(partial(self._observed_value, signal.lengths), signal.data)
 
     def _observed_value(self, lengths: Tensor, data: Tensor) -> Tensor:
         """Return the value that the model passes as ``obs`` when it is called with this data."""
         return self.trace(Signal(data, lengths)).observed_data
 
 
-def _hsmm_tensors_from_trace(trace: ModelTrace, known_labels: Tensor | None = None) -> HSMMTensors:
-    """Convert a trace's HSMM and observed value to the tensors that the filters in ``ops`` take.
+def hsmm_tensors_from_traces(
+    traces: Sequence[ModelTrace], known_labels: Tensor | None = None
+) -> HSMMTensors:
+    """Convert traces' HSMMs and observed value to the tensors that the filters in ``ops`` take.
 
+    :param traces: runs of one model on the same recordings. Each becomes a chain of the result.
     :param known_labels: the model's class to condition on at each model frame, or -1.
     :raises ValueError: if a value is outside the emission's support. That is not checked if the
         support depends on the emission's parameters.
     """
-    hsmm = trace.hsmm
+    hsmm, observed = traces[0].hsmm, traces[0].observed_data
     if not support_has_parameters(hsmm.emission):
-        check_support(hsmm.emission, trace.observed_data, hsmm.lengths)
-    return to_hsmm_tensors(
-        [hsmm], hsmm.make_frames(trace.observed_data, known_labels), hsmm.lengths
-    )
+        check_support(hsmm.emission, observed, hsmm.lengths)
+    frames = hsmm.make_frames(observed, known_labels)
+    return to_hsmm_tensors([trace.hsmm for trace in traces], frames, hsmm.lengths)
 
 
 # The held-out density
@@ -489,15 +505,21 @@ def _monte_carlo_error(log_likelihoods: Tensor, estimate: Tensor) -> Tensor:
 # Models that transform their data
 
 
-def _is_channel_selection(observed: Tensor, data: Tensor) -> bool:
-    """Return whether each column of ``observed`` equals some column of ``data``, up to rounding."""
+def _selected_channels(observed: Tensor, data: Tensor) -> list[int] | None:
+    """Return the column of ``data`` that each column of ``observed`` equals, up to rounding.
+
+    The result is None if some column of ``observed`` equals none.
+    """
     if observed is data:
-        return True
-    data_channels = data.nan_to_num().T
-    return all(
-        any(torch.allclose(channel, candidate.to(channel)) for candidate in data_channels)
-        for channel in observed.nan_to_num().T
-    )
+        return list(range(data.size(1)))
+    candidates = data.nan_to_num().T.to(observed)
+    selected = []
+    for channel in observed.nan_to_num().T:
+        is_match = torch.isclose(channel, candidates).all(1)
+        if not is_match.any():
+            return None
+        selected.append(int(is_match.int().argmax()))
+    return selected
 
 
 def _transform_log_jacobian(observe: Callable[[Tensor], Tensor], data: Tensor) -> Tensor:
@@ -512,7 +534,7 @@ def _transform_log_jacobian(observe: Callable[[Tensor], Tensor], data: Tensor) -
     :raises ValueError: if the transform is not elementwise, if autograd cannot differentiate it, or
         if its derivative is zero at a value that is not missing.
     """
-    if _is_channel_selection(observe(data), data):
+    if _selected_channels(observe(data), data) is not None:
         return data.new_zeros(len(data), dtype=torch.float64)
     leaf = data.detach().requires_grad_()
     with torch.enable_grad():
