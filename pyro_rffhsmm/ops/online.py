@@ -26,6 +26,12 @@ from pyro_rffhsmm.ops.types import (
 )
 from pyro_rffhsmm.util.tensors import MAX_TEMPORARY_ELEMENTS
 
+# A term this many nats below the largest of a sum is lost to rounding even in float64, but its
+# exponential does not yet underflow in float32.
+MIN_LOG_TERM = -80.0
+# Clamping the terms of a sum to that limit saves time only in a tensor of at least this size.
+MIN_SIZE_TO_CLAMP = 2048
+
 
 class OnlineFilter:
     """The filtering distribution over the duration, age and class of the current segment.
@@ -48,7 +54,8 @@ class OnlineFilter:
     :param dtype: the dtype of the scores that ``step`` will be given.
     :ivar log_weights: (rows, H, C), the log joint density of each state and the frames so far,
         minus ``log_scale``. Before any frame has arrived, it is the prior for the first frame.
-    :ivar log_scale: (H,), in float64. It is split off to keep the largest log weights near zero.
+    :ivar log_scale: (H,), in float64. It is split off to keep the largest log weights near zero,
+        whenever probabilities or a likelihood are computed.
     """
 
     def __init__(
@@ -88,8 +95,8 @@ class OnlineFilter:
             return
         # Replace the segments that are complete by new ones. Moving every row down by one then
         # takes the new segments to age zero, and makes all others one frame older.
-        ends = previous.index_select(0, self.last_frame_rows).logsumexp(0)
-        starts = (ends.unsqueeze(2) + log_transition).logsumexp(1)
+        ends = _logsumexp(previous.index_select(0, self.last_frame_rows), 0)
+        starts = _logsumexp(ends.unsqueeze(2) + log_transition, 1)
         previous.index_copy_(0, self.last_frame_rows, starts + self.log_next_duration)
         self.log_weights[1:].add_(previous[:-1])
         self.log_weights[0].add_(previous[-1])
@@ -99,7 +106,8 @@ class OnlineFilter:
 
         :returns: (H, C). It is NaN for a chain under which those frames are impossible.
         """
-        class_weights = self._rescale_and_sum_rows()
+        self._rescale(self.log_weights.amax((0, 2)))
+        class_weights = (self.log_weights * BITS_PER_NAT).exp2_().sum(0)  # exp(log_weights).sum(0)
         return class_weights / class_weights.sum(1, keepdim=True)
 
     def log_likelihood(self, at_boundary: bool = False) -> Tensor:
@@ -108,17 +116,26 @@ class OnlineFilter:
         :param at_boundary: whether to return their joint density with the event that a segment
             ends at the latest frame.
         """
-        if at_boundary:
-            return self.log_weights[self.last_frame_rows].logsumexp((0, 2)) + self.log_scale
-        class_weights = self._rescale_and_sum_rows()
-        return class_weights.sum(1).log() + self.log_scale
+        rows = self.log_weights[self.last_frame_rows] if at_boundary else self.log_weights
+        log_total = _logsumexp(rows, 0).logsumexp(1)
+        log_likelihood = self.log_scale + log_total
+        self._rescale(log_total)
+        return log_likelihood
 
-    def _rescale_and_sum_rows(self) -> Tensor:
-        """Shift each chain's largest log weight to zero, and return each class's weight; (H, C)."""
-        largest = self.log_weights.amax(0).amax(1, keepdim=True).nan_to_num_(neginf=0.0)
-        self.log_weights -= largest.expand_as(self.log_weights[0]).contiguous()
-        self.log_scale += largest[:, 0]
-        return (self.log_weights * BITS_PER_NAT).exp2_().sum(0)  # this equals exp(...).sum(0)
+    def _rescale(self, log_factor: Tensor) -> None:
+        """Move a log factor (H,) from each chain's weights to its scale, unless it is ``-inf``."""
+        log_factor = log_factor.nan_to_num(neginf=0.0)
+        self.log_weights -= log_factor.unsqueeze(1)
+        self.log_scale += log_factor
+
+
+def _logsumexp(values: Tensor, dim: int) -> Tensor:
+    """Return ``values.logsumexp(dim)``, which is far slower if many exponentials underflow."""
+    if values.numel() < MIN_SIZE_TO_CLAMP:
+        return values.logsumexp(dim)
+    largest = values.amax(dim, keepdim=True)
+    shifted = (values - largest.nan_to_num()).clamp_(min=MIN_LOG_TERM)
+    return shifted.exp_().sum(dim).log_().add_(largest.squeeze(dim))
 
 
 def prefix_log_likelihoods(model: HSMMTensors, is_wanted: Tensor) -> Tensor:

@@ -33,6 +33,7 @@ def test_every_prefix_matches_enumeration(name, censored, float64):
 def test_several_chains_with_missing_values_match_the_plain_filter(noise, censored, monkeypatch):
     """The recordings are in float32, are scored in several slices, and hold a wild outlier."""
     monkeypatch.setattr(online, "MAX_TEMPORARY_ELEMENTS", 1000)
+    monkeypatch.setattr(online, "MIN_SIZE_TO_CLAMP", 0)
     effects = ["groups", "covariates"] if noise == "student" else ALL_EFFECTS
     options = {"classes": 3, "positions": 5, "noise": noise, "effects": effects}
     hsmms, values, _ = zip(
@@ -47,8 +48,10 @@ def test_several_chains_with_missing_values_match_the_plain_filter(noise, censor
     torch.testing.assert_close(actual, plain_log_likelihood(model), rtol=1e-5, atol=1e-4)
 
 
+@pytest.mark.parametrize("min_size", [0, 1000])
 @torch.no_grad()
-def test_a_recording_is_impossible_from_its_first_impossible_frame_on():
+def test_a_recording_is_impossible_from_its_first_impossible_frame_on(min_size, monkeypatch):
+    monkeypatch.setattr(online, "MIN_SIZE_TO_CLAMP", min_size)
     labels = torch.tensor([0, 1, -1, -1, -1, -1])  # a segment has at least two frames
     hsmm, value, _ = random_hsmm((2, 3), [4, 2], "end", labels=labels)
     (actual,) = prefix_log_likelihoods(filter_inputs(hsmm, value), torch.ones(6).bool())
