@@ -28,7 +28,7 @@ if TYPE_CHECKING:
         sticky_prior,
     )
     from .report import write_report
-    from .results import Result, load
+    from .results import Result, compare, load
 
 __version__ = "0.1.0"
 __all__ = [
@@ -41,6 +41,7 @@ __all__ = [
     "RandomFourierFeatures",
     "Result",
     "adapt",
+    "compare",
     "hierarchical_transitions",
     "load",
     "read",

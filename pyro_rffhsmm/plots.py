@@ -7,6 +7,7 @@ do not start Matplotlib's mathtext.
 
 from pyro_rffhsmm.report.figures import (
     plot_chains,
+    plot_comparison,
     plot_durations,
     plot_segmentation,
     plot_template,
@@ -17,6 +18,7 @@ from pyro_rffhsmm.report.style import class_color
 __all__ = [
     "class_color",
     "plot_chains",
+    "plot_comparison",
     "plot_durations",
     "plot_segmentation",
     "plot_template",

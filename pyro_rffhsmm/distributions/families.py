@@ -118,6 +118,12 @@ def support_has_parameters(emission: Distribution) -> bool:
     return any(isinstance(attribute, Tensor) for attribute in attributes.values())
 
 
+def has_discrete_support(emission: Distribution) -> bool:
+    """Return whether the emission gives probabilities. One of unknown support gives densities."""
+    support = _restricted_support(base_distribution(emission))
+    return support is not None and support.is_discrete
+
+
 def impossible_frames(emission: Distribution, value: Tensor) -> Tensor:
     """Return a mask of the frames that are outside the support at every class and position.
 

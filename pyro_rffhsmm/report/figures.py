@@ -16,6 +16,7 @@ from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
+import pandas as pd
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.patches import Patch
@@ -310,6 +311,46 @@ def plot_chains(result: Result, *, ax: Axes | None = None) -> Axes:
     ax.set(xlabel="sweep", ylabel="log likelihood")
     ax.xaxis.set_major_locator(MaxNLocator(integer=True))
     ax.legend(frameon=False, loc="lower right")
+    return ax
+
+
+def plot_comparison(table: pd.DataFrame, *, ax: Axes | None = None) -> Axes:
+    """Draw how far each fit is behind the best, with bars of one and two standard errors.
+
+    A fit whose thin bar does not reach the dashed line predicts worse than the best fit. Its dot is
+    filled. The dot of a fit that cannot be told from the best is hollow.
+
+    :param table: the table that :func:`~pyro_rffhsmm.compare` returns, or some of its rows.
+    :param ax: the axes to draw on; by default those of a new figure.
+    :returns: the axes.
+
+    Example:
+
+    >>> import pandas as pd
+    >>> from pyro_rffhsmm import plots
+    >>> table = pd.DataFrame({"elpd_diff": [0.0, 41.5], "dse": [0.0, 12.0]}, ["base", "variant"])
+    >>> [label.get_text() for label in plots.plot_comparison(table).get_yticklabels()]
+    ['base', 'variant']
+    """
+    if not isinstance(table, pd.DataFrame) or not {"elpd_diff", "dse"} <= set(table.columns):
+        raise ValueError(
+            "plot_comparison needs the table that compare(results, sequences) returns."
+        )
+    ax = ax or new_axes(6, 1.1 + 0.35 * len(table))
+    behind, error = table["elpd_diff"].to_numpy(float), table["dse"].to_numpy(float)
+    rows = np.arange(len(table))
+    ax.axvline(0, color="0.65", linestyle="--", linewidth=1)
+    is_bounded = np.isfinite(error)
+    for num_errors, width in ((1, 3), (2, 1)):
+        reach = np.where(is_bounded, num_errors * error, 0)
+        ax.hlines(rows, behind - reach, behind + reach, color="black", linewidth=width)
+    for row in rows[~is_bounded]:
+        ax.axhline(row, color="black", linewidth=1)
+    fill = np.where(behind > 2 * error, "black", "white").tolist()
+    ax.scatter(behind, rows, s=45, c=fill, edgecolors="black", zorder=3)
+    ax.set_yticks(rows, [shorten(str(name)) for name in table.index], **text_style(10))
+    ax.set_ylim(len(table) - 0.5, -0.5)
+    ax.set_xlabel("nats behind the best fit, with one and two standard errors")
     return ax
 
 

@@ -12,9 +12,11 @@ Start with ``result``, which has the public ``Result`` and ``load``. They delega
 - ``storage`` writes and reads the model file.
 
 Two more modules analyse a ``Result`` for the plots and the report: ``templates`` summarises each
-class, and ``review`` finds doubtful and unusual segments.
+class, and ``review`` finds doubtful and unusual segments. The public ``compare``, in
+``comparison``, ranks several results by their predictions.
 """
 
+from .comparison import compare
 from .result import Result, load
 
-__all__ = ["Result", "load"]
+__all__ = ["Result", "compare", "load"]

@@ -1,4 +1,5 @@
 import numpy as np
+import pandas as pd
 import pytest
 import torch
 from matplotlib.colors import to_rgb
@@ -80,3 +81,16 @@ def test_the_probability_band_divides_its_height_among_the_classes(result):
 
 def test_colours_differ():
     assert len({plots.class_color(label) for label in range(60)}) == 60
+
+
+def test_the_comparison_plot_fills_the_dots_of_fits_that_are_clearly_behind():
+    columns = {"elpd_diff": [0.0, 5.0, 30.0, 40.0], "dse": [0.0, 4.0, 10.0, np.inf]}
+    table = pd.DataFrame(columns, ["best", "close", "$behind$", "unknown"])
+    ax = plots.plot_comparison(table, ax=Figure().subplots())
+    thick, thin, dots = ax.collections
+    assert [label.get_text() for label in ax.get_yticklabels()] == list(table.index)
+    assert ax.yaxis_inverted() and dots.get_offsets()[2].tolist() == [30, 2]
+    assert [bars.get_segments()[2][:, 0].tolist() for bars in (thick, thin)] == [[20, 40], [10, 50]]
+    assert dots.get_facecolors()[:, 0].tolist() == [1, 1, 0, 1]
+    with pytest.raises(ValueError, match="table that compare"):
+        plots.plot_comparison(table[["dse"]])
