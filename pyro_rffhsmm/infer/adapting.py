@@ -28,6 +28,7 @@ from pyro_rffhsmm.infer.summary import summarise
 from pyro_rffhsmm.results import Result
 from pyro_rffhsmm.results.model_arguments import effects_in_use, require_known_effects
 from pyro_rffhsmm.results.segmentation import Segmentation
+from pyro_rffhsmm.results.unused import UnusedElements
 from pyro_rffhsmm.signals.recordings import Sequences
 from pyro_rffhsmm.sweep.plan import make_plan
 from pyro_rffhsmm.sweep.sampler import Sampler, State
@@ -135,16 +136,29 @@ def adapt(
     if not sites or not set(sites) <= set(sampled):
         raise ValueError(f"sites must name some of the sampled sites {sampled}, not {sites}.")
     fixed_values = {name: value for name, value in last_draw.items() if name not in sites}
-    bound_model = fitted.bind(fitted.preparation(batch))._replace(fixed=fixed_values)
+    signal = fitted.preparation(batch)
+    fitted.require_unchanged(signal, priors_of=sites)
+    bound_model = fitted.bind(signal)._replace(fixed=fixed_values)
+    old_masks = fitted.unused_elements.masks if fitted.unused_elements else {}
+    unused_and_fixed = {name: mask for name, mask in old_masks.items() if name not in sites}
     num_warmup = num_sweeps // 2
 
     with isolated_state(seed), distribution_validation(False):
         with distribution_validation(True):
             trace = initial_trace(bound_model)
             trace.hsmm.check_value(trace.observed_data, single=True)
-        known_effects = _known_effects_after_adapting(
-            bound_model, trace, sites, fitted.known_effects
-        )
+        try:
+            known_effects = _known_effects_after_adapting(
+                bound_model, trace, sites, fitted.known_effects
+            )
+            if unused_and_fixed:
+                values = trace.latent_values()
+                UnusedElements(values, unused_and_fixed).require_not_used(fitted.bind(signal))
+        except ValueError as error:
+            error.add_note(
+                f"Not all of those effects are in the sites {sites}. Name the others too."
+            )
+            raise
         # The other sites and params are fixed on purpose, so no note should warn about them.
         plan = make_plan(bound_model, trace.latent_values(), updates or {})._replace(fixed={})
         frames = trace.hsmm.make_frames(trace.observed_data, None)
@@ -161,6 +175,11 @@ def adapt(
     adapted.fitted.preparation = fitted.preparation
     adapted.fitted.known_effects = known_effects
     adapted.fitted.merging = fitted.merging
+    adapted.fitted.original_model = fitted.original_model
+    new_masks = adapted.fitted.unused_elements.masks if adapted.fitted.unused_elements else {}
+    adapted.fitted.unused_elements = UnusedElements.from_masks(
+        select_draw(adapted.fitted.latent, 0, -1), new_masks | unused_and_fixed
+    )
     adapted.class_names = list(result.class_names)
     segments = fitted.merging.map_segments(adapted.segmentation.segments)
     adapted.segmentation = Segmentation.from_batch(
@@ -244,11 +263,7 @@ def _known_effects_after_adapting(
         # If the number of groups or inputs has changed, the original fit's flags do not apply.
         is_comparable = was_known.shape == used.shape
         can_be_known[key] = ~in_fixed_sites[key] | (was_known if is_comparable else False)
-    try:
-        require_known_effects(trace.hsmm, can_be_known)
-    except ValueError as error:
-        error.add_note(f"Not all of those effects are in the sites {sites}. Name the others too.")
-        raise
+    require_known_effects(trace.hsmm, can_be_known)
     return {key: can_be_known[key] & (is_used[key] | ~in_adapted_sites[key]) for key in is_used}
 
 

@@ -42,8 +42,10 @@ from pyro_rffhsmm.results.model_arguments import (
     effects_in_use,
     recording_fingerprints,
 )
-from pyro_rffhsmm.results.prediction import ChainOrigin, FittedModel
+from pyro_rffhsmm.results.prediction import ChainOrigin, FittedModel, private_copy
+from pyro_rffhsmm.results.probe import HeldInputs, Reference
 from pyro_rffhsmm.results.segmentation import Segmentation
+from pyro_rffhsmm.results.unused import UnusedElements, used_elements
 from pyro_rffhsmm.signals.preparation import Pieces, Preparation
 from pyro_rffhsmm.signals.recordings import Batch
 from pyro_rffhsmm.signals.steps.base import Signal
@@ -51,7 +53,7 @@ from pyro_rffhsmm.sweep.plan import FixedReason, Plan, conjugate_arguments
 from pyro_rffhsmm.sweep.sampler import Sampler, State
 from pyro_rffhsmm.sweep.statistics import PARTS, log_joint, sum_statistics_over_ranks
 from pyro_rffhsmm.sweep.supports import has_continuous_prior
-from pyro_rffhsmm.sweep.tracing import Chain, ModelTrace, Values, select_draw
+from pyro_rffhsmm.sweep.tracing import BoundModel, Chain, ModelTrace, Values, select_draw
 from pyro_rffhsmm.sweep.updates.base import CollapsibleUpdate
 from pyro_rffhsmm.sweep.updates.hmc import HMCUpdate
 from pyro_rffhsmm.sweep.updates.monte_carlo_em import MonteCarloEM
@@ -203,17 +205,50 @@ def _build_fitted_model(
     fingerprints = None
     if assigns_effects_by_position(hsmm, bound_model.kwargs):
         fingerprints = recording_fingerprints(Signal(bound_model.data, bound_model.lengths))
+    model, kwargs = private_copy(bound_model.model), copy_model_kwargs(bound_model.kwargs)
+    call = BoundModel(model, bound_model.data, bound_model.lengths, kwargs)
+    best_draw = select_draw(latent, best_chain, -1)
+    reference = Reference.take(call, best_draw, HeldInputs.find(call, best_draw, chain.trace()))
     return FittedModel(
-        model=bound_model.model,
+        model=model,
         preparation=Preparation.for_batch(batch),
         latent=latent,
         class_permutations=permutations,
         best_chain=best_chain,
         reads_data=any(term in sampler.plan.data_dependent_terms for term in (*PARTS, "inputs")),
-        kwargs=copy_model_kwargs(bound_model.kwargs),
+        kwargs=kwargs,
         known_effects=known_effects,
         positional_fingerprints=fingerprints,
+        original_model=bound_model.model,
+        reference=reference,
+        unused_elements=_find_unused_elements(sampler, chain.trace(), reference),
     )
+
+
+def _find_unused_elements(
+    sampler: Sampler, trace: ModelTrace, reference: Reference
+) -> UnusedElements | None:
+    """Find the elements of the sampled continuous sites that no rank's recordings use.
+
+    A model without keyword arguments is not examined, since nothing tells it which to pick.
+
+    :param trace: any trace of the run.
+    """
+    sites = [
+        name
+        for name, site in trace.sites.items()
+        if not site.is_observed and has_continuous_prior(site.fn)
+    ]
+    is_used = {}
+    if sites and reference.call.kwargs:
+        is_used = used_elements(reference.call, reference.values, sites)
+    by_rank = sampler.shards.gather(is_used)
+    masks = {
+        name: ~torch.stack([rank[name].cpu() for rank in by_rank]).any(0)
+        for name in sites
+        if all(name in rank for rank in by_rank)
+    }
+    return UnusedElements.from_masks(reference.values, masks)
 
 
 def _build_sampling_record(plan: Plan, state: State, num_warmup: int) -> SamplingRecord:

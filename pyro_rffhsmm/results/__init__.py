@@ -5,6 +5,8 @@ Start with ``result``, which has the public ``Result`` and ``load``. They delega
 - ``prediction`` applies the fitted model to recordings. It uses ``model_arguments`` for the model's
   keyword arguments, and ``random_intercepts`` for the constant offset that ``segment`` fits to each
   subject's frames.
+- ``probe`` detects a model that has changed since the fit, and ``unused`` detects recordings that
+  need parameters which the fit did not infer.
 - ``segmentation`` turns the model's segments into frame labels and tables.
 - ``classes`` names and merges classes (the hidden states).
 - ``diagnostics`` checks whether the sampler has converged.

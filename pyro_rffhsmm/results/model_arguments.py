@@ -79,18 +79,21 @@ def kwargs_for_new_recordings(
 
 
 def copy_model_kwargs(kwargs: ModelKwargs) -> ModelKwargs:
-    """Return the arguments, with a copy of each one that is a tensor, array, table or list.
+    """Return the arguments, with copies of all tensors, arrays, tables and built-in containers.
 
-    A result keeps such copies, because the user may change the originals after the fit. The items
-    of a list are not copied.
+    A result keeps such copies, because the user may change the originals after the fit.
     """
-    copies: dict[str, Any] = dict(kwargs)
-    for name, value in kwargs.items():
+
+    def copy(value: Any) -> Any:
         if isinstance(value, Tensor):
-            copies[name] = value.detach().clone()
-        elif isinstance(value, np.ndarray | pd.DataFrame | pd.Series | list):
-            copies[name] = value.copy()
-    return copies
+            return value.detach().clone()
+        if isinstance(value, np.ndarray | pd.DataFrame | pd.Series | set):
+            return value.copy()
+        if type(value) is dict:
+            return {key: copy(item) for key, item in value.items()}
+        return type(value)(map(copy, value)) if type(value) in (list, tuple) else value
+
+    return {name: copy(value) for name, value in kwargs.items()}
 
 
 def num_rows(value: Any) -> int:
@@ -98,7 +101,7 @@ def num_rows(value: Any) -> int:
     return len(value) if isinstance(value, list | tuple) or getattr(value, "ndim", 0) > 0 else 0
 
 
-def select_rows(value: Any, rows: slice) -> Any:
+def select_rows(value: Any, rows: slice | np.ndarray) -> Any:
     """Slice a list, tuple, table, array or tensor along its first axis, by position."""
     return getattr(value, "iloc", value)[rows]
 
@@ -131,6 +134,32 @@ def kwargs_for_one_frame(kwargs: ModelKwargs, lengths: Tensor, frame: int) -> Mo
         return selected
 
     return {name: restrict(value) for name, value in kwargs.items()}
+
+
+def kwargs_for_longer_recording(
+    kwargs: ModelKwargs, lengths: Tensor, num_further: int
+) -> ModelKwargs | None:
+    """Return the arguments with which to call the model if the last recording had more frames.
+
+    An argument with a row for each frame is extended by repeating its rows. A scalar, or a flat
+    argument with an entry for each recording, is unchanged.
+
+    :param lengths: the lengths of the recordings that ``kwargs`` describe; (N,).
+    :returns: the arguments, or None if one of them is of neither kind.
+    """
+    num_frames = int(lengths.sum())
+    rows = np.arange(num_frames + num_further) % num_frames
+    longer = dict(kwargs)
+    for name, value in kwargs.items():
+        is_list = isinstance(value, list | tuple)
+        if num_rows(value) == num_frames:
+            longer[name] = [value[row] for row in rows] if is_list else select_rows(value, rows)
+        elif num_rows(value) == len(lengths):
+            if any(map(num_rows, value)) if is_list else value.ndim > 1:
+                return None
+        elif not (_is_scalar(value) or getattr(value, "ndim", None) == 0):
+            return None
+    return longer
 
 
 # Encoding the arguments for the model file

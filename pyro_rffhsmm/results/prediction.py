@@ -16,9 +16,10 @@ or a merger of several. *Effects* are the parameters that belong to one group of
 one subject's) or to one input column (a covariate).
 """
 
+import copy
 import math
-from collections.abc import Callable, Iterator, Sequence
-from contextlib import nullcontext
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from contextlib import nullcontext, suppress
 from dataclasses import dataclass, field, replace
 from functools import partial
 from typing import NamedTuple
@@ -33,7 +34,7 @@ from pyro_rffhsmm.distributions.validation import check_lengths, check_support
 from pyro_rffhsmm.models.motion import PerformedMotions
 from pyro_rffhsmm.ops import posterior
 from pyro_rffhsmm.ops.posterior import Marginals
-from pyro_rffhsmm.ops.types import HSMMTensors
+from pyro_rffhsmm.ops.types import HSMMTensors, Segments
 from pyro_rffhsmm.results.classes import ClassMerging
 from pyro_rffhsmm.results.model_arguments import (
     EFFECTS_BY_POSITION_WARNING,
@@ -43,8 +44,10 @@ from pyro_rffhsmm.results.model_arguments import (
     require_known_effects,
     unsaved_argument_names,
 )
+from pyro_rffhsmm.results.probe import Reference, run_model
 from pyro_rffhsmm.results.random_intercepts import RandomIntercepts
 from pyro_rffhsmm.results.segmentation import Segmentation
+from pyro_rffhsmm.results.unused import UnusedElements
 from pyro_rffhsmm.signals.preparation import Preparation
 from pyro_rffhsmm.signals.recordings import Batch
 from pyro_rffhsmm.signals.steps.base import Signal
@@ -57,7 +60,7 @@ from pyro_rffhsmm.sweep.tracing import (
     select_draw,
 )
 from pyro_rffhsmm.util.checks import check_count
-from pyro_rffhsmm.util.global_state import distribution_validation, isolated_state
+from pyro_rffhsmm.util.global_state import isolated_state
 from pyro_rffhsmm.util.notes import Note, NoteKind, abridge
 
 # By default, a posterior average uses about this many draws, evenly spread. Each draw costs a
@@ -96,8 +99,9 @@ class ChainOrigin(NamedTuple):
 class FittedModel:
     """A model with its posterior draws, and all else that is needed to apply it to recordings.
 
-    :ivar model: the Pyro model. A saved result does not include a model that the user wrote, so
-        after loading this is None unless the user passed the model to ``load``.
+    :ivar model: a private copy of the Pyro model; see ``private_copy``. A saved result does not
+        include a model that the user wrote, so after loading this is None unless the user passed
+        the model to ``load``.
     :ivar preparation: converts recordings to the model's data.
     :ivar latent: the draws of each latent site and param; (chain, draw, ...).
     :ivar class_permutations: undoes label switching between chains; (chain, C). Class c of chain h
@@ -120,6 +124,11 @@ class FittedModel:
         fitted offsets, and otherwise None.
     :ivar merging: maps the model's classes to the classes that the result reports.
     :ivar origin: where the chains started.
+    :ivar original_model: the object of which ``model`` is a copy. The user may change it.
+    :ivar reference: how the model behaved when it was fitted or loaded. It is None if a loaded
+        model could not be run.
+    :ivar unused_elements: the elements of sites that the fitted recordings did not use, or None.
+        ``viterbi`` and ``marginals`` refuse recordings that use them.
     """
 
     model: Model | None
@@ -134,6 +143,9 @@ class FittedModel:
     random_intercepts: RandomIntercepts | None = None
     merging: ClassMerging = field(default_factory=ClassMerging)
     origin: ChainOrigin = field(default_factory=ChainOrigin)
+    original_model: Model | None = None
+    reference: Reference | None = None
+    unused_elements: UnusedElements | None = None
 
     # Inference on recordings
 
@@ -143,13 +155,24 @@ class FittedModel:
 
         :param known_labels: the model's class to condition on at each model frame, or -1.
         """
-        trace = self.trace(self.prepare(batch))
-        require_known_effects(trace.hsmm, self.known_effects)
-        (segments,), _ = posterior.viterbi_segments(hsmm_tensors_from_traces([trace], known_labels))
+        _, segments = self.trace_and_segment(self.prepare(batch), known_labels)
         pieces = self.preparation.pieces(batch)
         return Segmentation.from_batch(
             batch, self.merging.map_segments(segments), known_labels, pieces
         )
+
+    @torch.no_grad()
+    def trace_and_segment(
+        self, signal: Signal, known_labels: Tensor | None
+    ) -> tuple[ModelTrace, Segments]:
+        """Return the trace at the best chain's last draw, and its most probable segmentation.
+
+        The segments have the model's classes, not the reported ones.
+        """
+        trace = self.trace(signal)
+        self.require_fitted_effects(signal, trace)
+        (segments,), _ = posterior.viterbi_segments(hsmm_tensors_from_traces([trace], known_labels))
+        return trace, segments
 
     @torch.no_grad()
     def marginals(self, batch: Batch, known_labels: Tensor | None = None) -> Marginals:
@@ -160,10 +183,15 @@ class FittedModel:
             with all pieces end to end.
         """
         class_sums = boundary_sums = torch.zeros(())
-        for chain, trace in self.posterior_traces(self.prepare(batch)):
-            require_known_effects(trace.hsmm, self.known_effects)
-            at_draw = posterior.marginals(hsmm_tensors_from_traces([trace], known_labels))
+        signal = self.prepare(batch)
+        self.require_fitted_effects(signal, self.trace(signal))
+        for chain, trace in self.posterior_traces(signal):
+            # This is the chain's own number for each of the best chain's classes.
             best_chain_order = self.class_permutations[chain].argsort()
+            labels = known_labels
+            if labels is not None:
+                labels = best_chain_order.to(labels)[labels].where(labels >= 0, -1)
+            at_draw = posterior.marginals(hsmm_tensors_from_traces([trace], labels))
             class_sums = class_sums + at_draw.classes[0][:, best_chain_order]
             boundary_sums = boundary_sums + at_draw.boundaries[0]
         normaliser = class_sums.sum(1)  # the number of draws, up to rounding
@@ -201,7 +229,7 @@ class FittedModel:
     # The model's data and keyword arguments
 
     def prepare(self, batch: Batch) -> Signal:
-        """Convert recordings to the model's data and lengths.
+        """Convert recordings to the model's data and lengths, and call ``require_unchanged``.
 
         If the fit has ``random_intercepts``, each recording's offset is subtracted too. A fitted
         recording has its fitted offset, and a new recording's offset is estimated from its frames.
@@ -209,6 +237,7 @@ class FittedModel:
         model then adds the subjects' offsets itself.
         """
         signal = self.preparation(batch)
+        self.require_unchanged(signal)
         if self.random_intercepts is None or self.kwargs.get("subjects") is not None:
             return signal
         assert isinstance(self.model, PerformedMotions)
@@ -291,6 +320,31 @@ class FittedModel:
         expected = self.positional_fingerprints[:, : actual.size(1)]
         return not (expected.shape == actual.shape and torch.allclose(actual, expected))
 
+    # Checks before the model is used
+
+    def require_unchanged(
+        self, signal: Signal | None = None, priors_of: Iterable[str] = ()
+    ) -> None:
+        """Raise ``ValueError`` if the model has changed, or holds other recordings' inputs.
+
+        Every public call that runs the model makes this check once, usually through ``prepare``.
+
+        :param signal: the recordings to which the model is about to be applied, if any.
+        :param priors_of: the sites whose priors must be unchanged too.
+        """
+        if self.reference is not None:
+            use = None if signal is None else self.bind(signal)
+            self.reference.require_unchanged(use, self.reads_data, priors_of)
+
+    def require_fitted_effects(self, signal: Signal, trace: ModelTrace) -> None:
+        """Raise ``ValueError`` if recordings need parameters that no fitted recording informed.
+
+        :param trace: any trace of the model on these recordings.
+        """
+        require_known_effects(trace.hsmm, self.known_effects)
+        if self.unused_elements is not None:
+            self.unused_elements.require_not_used(self.bind(signal))
+
     # Running the model
 
     def bind(self, signal: Signal) -> BoundModel:
@@ -340,15 +394,8 @@ class FittedModel:
         """
         bound_model = self.bind(signal)
         values = select_draw(self.latent, self.best_chain if chain is None else chain, draw)
-        values = {name: value.to(signal.data.device) for name, value in values.items()}
-        shape_guard = FittedShapeGuard() if self.known_effects else nullcontext()
-        with (
-            isolated_state(0),
-            distribution_validation(False),
-            torch.set_grad_enabled(signal.data.requires_grad),
-            shape_guard,
-        ):
-            trace = bound_model.execute(values)
+        with FittedShapeGuard() if self.known_effects or self.kwargs else nullcontext():
+            trace = run_model(bound_model, values, signal.data.requires_grad)
         bound_model.require_lengths_passed_on(trace)
         trace.hsmm.labels = None  # they describe the fitted recordings
         return trace
@@ -401,6 +448,16 @@ class FittedModel:
     def _observed_value(self, lengths: Tensor, data: Tensor) -> Tensor:
         """Return the value that the model passes as ``obs`` when it is called with this data."""
         return self.trace(Signal(data, lengths)).observed_data
+
+
+def private_copy(model: Model) -> Model:
+    """Return a shallow copy of a model, which setting the original's attributes does not affect.
+
+    A function, or an object that cannot be copied, is returned itself.
+    """
+    with suppress(TypeError, copy.Error, RecursionError):
+        return copy.copy(model)
+    return model
 
 
 def hsmm_tensors_from_traces(

@@ -110,6 +110,10 @@ class Result:
     def model(self) -> Model | None:
         """The Pyro model that was fitted.
 
+        The result works with a shallow copy, so setting this object's attributes does not change
+        the result's answers. If anything else that the model reads is changed, such as a global,
+        the methods that run the model raise ``ValueError``.
+
         A saved file holds no code, so it cannot hold every model. If the file lacks the model, this
         is None in the loaded result unless you pass the model to :func:`load`.
 
@@ -118,7 +122,7 @@ class Result:
         >>> result.model is model
         True
         """
-        return self.fitted.model
+        return self.fitted.original_model
 
     @property
     def best_chain(self) -> int:
@@ -374,6 +378,7 @@ class Result:
         lengths = [int(length) for length in lengths]
         preparation = self.fitted.preparation
         fitted = self.fitted.with_model_kwargs(model_kwargs)
+        fitted.require_unchanged()
         placeholder = fitted.placeholder_signal(lengths)
         fitted.require_untransformed_data(placeholder, "simulate")
         hsmm = fitted.trace(placeholder).hsmm
@@ -407,7 +412,10 @@ class Result:
         >>> [prepared.shape for prepared in result.prepare(new)]
         [torch.Size([122, 3])]
         """
-        return self.fitted.prepare(self.checked_recordings(sequences)).split()
+        fitted, batch = self.fitted, self.checked_recordings(sequences)
+        # The model is needed only to estimate the recordings' offsets.
+        prepare = fitted.preparation if fitted.random_intercepts is None else fitted.prepare
+        return prepare(batch).split()
 
     def stream(self, lag: int | None = None, *, model_kwargs: ModelKwargs | None = None) -> Stream:
         """Start an online filter that labels one live recording as its frames arrive.

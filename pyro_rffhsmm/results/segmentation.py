@@ -56,7 +56,15 @@ class Segmentation:
     def from_batch(
         cls, batch: Batch, segments: Segments, known: Tensor | None, pieces: Pieces
     ) -> "Segmentation":
-        """Build a segmentation, taking the lengths, names, times and frame rate from ``batch``."""
+        """Build a segmentation, taking the lengths, names, times and frame rate from ``batch``.
+
+        The recordings are copied, since they may share memory with arrays that the user changes.
+        """
+        batch = batch._replace(
+            values=[values.clone() for values in batch.values],
+            names=list(batch.names),
+            times=None if batch.times is None else [times.copy() for times in batch.times],
+        )
         return cls(
             segments, known, batch.lengths, batch.names, batch.times, batch.fps, pieces, batch
         )

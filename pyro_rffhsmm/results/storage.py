@@ -6,10 +6,9 @@ is one dictionary of tensors and built-in Python values, so it can be read witho
 - A built-in model is *encoded* as its class name and its fields. A model cannot be encoded if it
   includes the user's code, or if it has a prior whose family is not in ``_PRIOR_PARAMETERS``. The
   user passes such a model to ``load`` again.
-- The *probe* serves to check that a model passed to ``load`` is the fitted one. It is a vector of
-  the probabilities and moments that the fitted model gives at one posterior draw. The file has no
-  probe if ``load`` could not compute it again: that is, if the result has no model, the model needs
-  the recordings, or a keyword argument could not be saved.
+- The *probe* (see ``results.probe``) serves to check that a model passed to ``load`` is the fitted
+  one. The file has no probe if ``load`` could not compute it again: that is, if the result has no
+  model, the model needs the recordings, or a keyword argument could not be saved.
 - The ``Preparation``, which converts recordings to the model's data, is encoded as a list of its
   steps. Each step is saved with the values that were fitted for it.
 - A file in an older format is *migrated* to the present format, one version at a time.
@@ -28,8 +27,7 @@ import torch
 from torch import Tensor
 from torch.distributions import Distribution
 
-from pyro_rffhsmm.distributions.families import base_distribution, is_family, log_prob_observed
-from pyro_rffhsmm.distributions.linear_gaussian import as_regression
+from pyro_rffhsmm.distributions.families import base_distribution, is_family
 from pyro_rffhsmm.models import RFFHSMM, ExactFeatures, MotionModel, RandomFourierFeatures
 from pyro_rffhsmm.models.motion import PerformedMotions
 from pyro_rffhsmm.ops.types import Segments
@@ -40,17 +38,25 @@ from pyro_rffhsmm.results.model_arguments import (
     encode_model_kwargs,
     unsaved_argument_names,
 )
-from pyro_rffhsmm.results.prediction import ChainOrigin, FittedModel
+from pyro_rffhsmm.results.prediction import ChainOrigin, FittedModel, private_copy
+from pyro_rffhsmm.results.probe import (
+    FILE_TOLERANCE,
+    HeldInputs,
+    Probe,
+    Reference,
+    artificial_data,
+    differences,
+    matches_format_2_probe,
+)
 from pyro_rffhsmm.results.random_intercepts import RandomIntercepts
 from pyro_rffhsmm.results.segmentation import Segmentation
+from pyro_rffhsmm.results.unused import UnusedElements
 from pyro_rffhsmm.signals.preparation import Pieces, Preparation
 from pyro_rffhsmm.signals.steps import STEPS
-from pyro_rffhsmm.sweep.tracing import Model
+from pyro_rffhsmm.signals.steps.base import Signal
+from pyro_rffhsmm.sweep.tracing import Model, select_draw
 from pyro_rffhsmm.util.archive import FilePath, read_archive, write_archive
-
-# The relative and absolute tolerance between two probes. It allows for rounding in float32, which
-# differs from one machine to another.
-PROBE_TOLERANCE = 1e-3
+from pyro_rffhsmm.util.notes import abridge
 
 # The fields of `Result` that are saved unchanged, under their own names.
 _UNCONVERTED_FIELDS = (
@@ -101,6 +107,8 @@ def write_result(path: FilePath, fields: Mapping[str, Any]) -> None:
     """
     fitted: FittedModel = fields["fitted"]
     segmentation: Segmentation = fields["segmentation"]
+    fitted.require_unchanged()
+    held_inputs = fitted.reference and fitted.reference.held_inputs
     all_times = segmentation.times
     encoded_kwargs = encode_model_kwargs(fitted.kwargs)
     can_probe = (
@@ -130,7 +138,9 @@ def write_result(path: FilePath, fields: Mapping[str, Any]) -> None:
         "levels": fitted.random_intercepts and fitted.random_intercepts._asdict(),
         "merged_into": fitted.merging.reported_labels,
         "origin": fitted.origin._asdict(),
-        "probe": _compute_probe(fitted, segmentation.lengths) if can_probe else None,
+        "probe": _take_reference(fitted, segmentation.lengths).probe if can_probe else None,
+        "held_inputs": held_inputs and held_inputs._asdict(),
+        "unused_elements": fitted.unused_elements and fitted.unused_elements._asdict(),
     }
     write_archive(path, "model", FORMAT_VERSION, _convert_numpy_scalars(content))
 
@@ -147,8 +157,12 @@ def read_result(path: FilePath, model: Model | None) -> dict[str, Any]:
     content = read_archive(path, "model", FORMAT_VERSION)
     try:
         content = _migrate(content)
+        saved_probe = None if model is None else content["probe"]
+        model = _decode_object(content["model"]) if model is None else model
+        held, unused = content["held_inputs"], content["unused_elements"]
+        held_inputs = held and HeldInputs(**held)
         fitted = FittedModel(
-            model=_decode_object(content["model"]) if model is None else model,
+            model=None if model is None else private_copy(model),
             preparation=_decode_preparation(content["preparation"]),
             latent={name: content["samples"][name] for name in content["latent"]},
             class_permutations=content["numbers"],
@@ -160,9 +174,10 @@ def read_result(path: FilePath, model: Model | None) -> dict[str, Any]:
             random_intercepts=content["levels"] and RandomIntercepts(**content["levels"]),
             merging=ClassMerging(content["merged_into"], len(content["class_names"])),
             origin=ChainOrigin(**content["origin"]),
+            original_model=model,
+            unused_elements=unused and UnusedElements(**unused),
         )
         all_times = content["times"]
-        saved_probe = content["probe"]
         segmentation = Segmentation(
             segments=Segments(**content["segments"]),
             known=content["known"],
@@ -176,8 +191,9 @@ def read_result(path: FilePath, model: Model | None) -> dict[str, Any]:
         record = SamplingRecord(**content["record"])
     except (KeyError, TypeError, AttributeError) as error:
         raise ValueError(f"{path} is damaged ({error!r}). Copy the file again.") from None
-    if model is not None and saved_probe is not None:
-        _require_same_model(path, fitted, segmentation.lengths, saved_probe)
+    fitted.reference = _checked_reference(
+        path, fitted, segmentation.lengths, held_inputs, saved_probe
+    )
     return unconverted | {"record": record, "fitted": fitted, "segmentation": segmentation}
 
 
@@ -264,53 +280,49 @@ def _convert_numpy_scalars(value: Any) -> Any:
 # Checking a model that the user passes again
 
 
-def _require_same_model(
-    path: FilePath, fitted: FittedModel, lengths: list[int], saved_probe: Tensor
-) -> None:
-    """Raise ``ValueError`` if ``fitted.model`` does not reproduce ``saved_probe``.
+def _take_reference(
+    fitted: FittedModel, lengths: list[int], held_inputs: HeldInputs | None = None
+) -> Reference:
+    """Record how the model behaves on artificial data, at the best chain's last draw.
+
+    :param lengths: the lengths of the fitted recordings.
+    """
+    data, model_lengths = dataclasses.replace(fitted, reads_data=False).placeholder_signal(lengths)
+    call = fitted.bind(Signal(artificial_data(data), model_lengths))
+    return Reference.take(call, select_draw(fitted.latent, fitted.best_chain, -1), held_inputs)
+
+
+def _checked_reference(
+    path: FilePath,
+    fitted: FittedModel,
+    lengths: list[int],
+    held_inputs: HeldInputs | None,
+    saved_probe: Probe | Tensor | None,
+) -> Reference | None:
+    """Return a loaded model's reference, or None if the model cannot be run on artificial data.
 
     :param path: the model file, for the error message.
     :param lengths: the lengths of the fitted recordings.
+    :param saved_probe: what the model must reproduce, or None. It is a vector in formats 1 and 2.
+    :raises ValueError: if the model does not reproduce ``saved_probe``.
     """
     message = f"This is not the model that {path} was fitted with"
     try:
-        probe = _compute_probe(fitted, lengths)
-    except (ValueError, RuntimeError, TypeError) as error:
-        raise ValueError(f"{message}: {error}") from None
-    if probe.shape != saved_probe.shape or not torch.allclose(
-        probe, saved_probe, rtol=PROBE_TOLERANCE, atol=PROBE_TOLERANCE, equal_nan=True
-    ):
+        reference = _take_reference(fitted, lengths, held_inputs)
+    except Exception as error:  # the model is the user's code
+        if saved_probe is None:
+            return None
+        raise ValueError(f"{message}: {error}") from error
+    if isinstance(saved_probe, Tensor):
+        changed = [] if matches_format_2_probe(reference.probe, saved_probe) else ["densities"]
+    else:
+        changed = differences(reference.probe, saved_probe or {}, FILE_TOLERANCE)
+    if changed:
         raise ValueError(
-            f"{message}: at the saved values it gives other densities. Check its features, their "
-            "seed and its durations."
+            f"{message}: at the saved values it differs in its {abridge(changed, 3)}. Check its "
+            "features, their seed and its durations."
         )
-
-
-@torch.no_grad()
-def _compute_probe(fitted: FittedModel, lengths: list[int]) -> Tensor:
-    """Return a float64 vector that characterises the model at one posterior draw.
-
-    The draw is the last one of the chain ``fitted.best_chain``. The vector holds the initial,
-    transition and duration probabilities, and the emission's means and variances. It also holds any
-    coefficients of covariates or earlier frames, in the transitions and in the emission. If the
-    emission does not implement its mean or its variance, both are replaced by the emission's log
-    density at a frame of ones.
-
-    :param lengths: the lengths of the fitted recordings. The model is run on placeholder data of
-        these lengths.
-    """
-    placeholder = fitted.placeholder_signal(lengths)
-    hsmm = fitted.trace(placeholder).hsmm
-    try:
-        emission_summary = hsmm.emission.mean, hsmm.emission.variance
-    except NotImplementedError:
-        log_density = log_prob_observed(hsmm.emission, placeholder.data[0])
-        emission_summary = log_density, log_density
-    probabilities = [table.exp() for table in hsmm.log_tables()]
-    regression = as_regression(hsmm.emission)
-    slopes = None if regression is None else regression.slopes()
-    tensors = [*probabilities, *emission_summary, hsmm.transition_weights, slopes]
-    return torch.cat([tensor.double().flatten() for tensor in tensors if tensor is not None])
+    return reference
 
 
 # Older formats
@@ -375,7 +387,11 @@ def _migrate_format_2_to_3(content: FileContent) -> FileContent:
     """
     model = content["model"] or {}
     is_from_segment = model.get("class") == "PerformedMotions" and content["preparation"]["steps"]
-    return content | {"origin": {"is_shared": bool(is_from_segment)}}
+    return content | {
+        "origin": {"is_shared": bool(is_from_segment)},
+        "held_inputs": None,
+        "unused_elements": None,
+    }
 
 
 # The first function converts format 1 to format 2, and so on. A new format appends its function.

@@ -20,6 +20,8 @@ C is the number of the model's classes, D the number of its channels, and G the 
 along a class's template (its mean trajectory).
 """
 
+import copy
+from contextlib import suppress
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -37,17 +39,19 @@ from pyro_rffhsmm.ops.online import OnlineFilter
 from pyro_rffhsmm.ops.posterior import viterbi_segments
 from pyro_rffhsmm.ops.types import forward_fill
 from pyro_rffhsmm.results.model_arguments import (
+    copy_model_kwargs,
     kwargs_for_one_frame,
     num_rows,
     require_known_effects,
     select_rows,
 )
 from pyro_rffhsmm.results.prediction import FittedModel
+from pyro_rffhsmm.results.probe import Reference
 from pyro_rffhsmm.signals.preparation import LivePreparation
 from pyro_rffhsmm.signals.recordings import Recording
 from pyro_rffhsmm.signals.steps.base import Signal
 from pyro_rffhsmm.sweep.statistics import gaussian_emission
-from pyro_rffhsmm.sweep.tracing import ModelKwargs
+from pyro_rffhsmm.sweep.tracing import ModelKwargs, select_draw
 from pyro_rffhsmm.util.checks import check_count
 
 # The default lag, as a multiple of the longest allowed duration. With this lag, a settled segment
@@ -179,7 +183,7 @@ class Stream:
             count from the start of the stream and ``stop`` is exclusive.
         :raises ValueError: if the stream is closed, if ``model_kwargs`` is given for a model
             without inputs, or if a frame is impossible under every class. An impossible frame also
-            closes the stream.
+            closes the stream. After any other refusal, the frames can be pushed again.
 
         Example:
 
@@ -199,8 +203,7 @@ class Stream:
             no_rows = self._merging.sum_merged_classes(self._latest_probabilities)[None][:0]
             return Pushed(no_rows.to(dtype), [])
         values = self._preparation.check([matrix]).concatenated().data
-        model_data = self._live_preparation.advance(values)
-        new_rows, segments = self._filter_and_settle(model_data, model_kwargs or {})
+        new_rows, segments = self._filter_and_settle(self._accept(values, model_kwargs or {}))
 
         # `rows` holds the probabilities of the last model frame before this push, and then of each
         # new model frame. A pushed frame takes the latest row that was available on its arrival.
@@ -235,8 +238,7 @@ class Stream:
         no_frames = self._latest_probabilities.new_zeros(
             (0, self._preparation.num_channels), dtype=self._preparation.dtype
         )
-        model_data = self._live_preparation.advance(no_frames, last=True)
-        _, segments = self._filter_and_settle(model_data, {})
+        _, segments = self._filter_and_settle(self._accept(no_frames, {}, last=True))
         segments += self._settle(max_stop=None)
         self._is_closed = True
         # The last block may be incomplete, so the last segment is cut at the last pushed frame.
@@ -256,24 +258,43 @@ class Stream:
             return frames.reshape((1, -1) if has_several_channels else (-1, 1))
         return frames
 
+    def _accept(
+        self, values: Tensor, model_kwargs: ModelKwargs, last: bool = False
+    ) -> Frames | None:
+        """Prepare recorded frames, and return the model frames that are now complete, if any.
+
+        If this raises an error, the stream is as it was before.
+
+        :param last: whether the recording ends here.
+        """
+        memories = list(self._live_preparation.memories)
+        try:
+            data = self._live_preparation.advance(values, last)
+            if len(data):
+                return self._frame_builder.next_frames(data, model_kwargs)
+            self._frame_builder.require_accepted(model_kwargs)
+            return None
+        except Exception:
+            self._live_preparation.memories = memories
+            raise
+
     def _filter_and_settle(
-        self, data: Tensor, model_kwargs: ModelKwargs
+        self, frames: Frames | None
     ) -> tuple[list[Tensor], list[SettledSegment]]:
         """Run the forward filter over the next model frames, and settle segments when that is due.
 
-        :param data: (model frames, D), which may be empty.
+        :param frames: the next model frames, or None if there are none.
         :returns: the class probabilities (C,) of each of these frames, and the settled segments.
         """
         probabilities: list[Tensor] = []
         segments: list[SettledSegment] = []
-        if not len(data):
+        if frames is None:
             return probabilities, segments
-        frames = self._frame_builder.next_frames(data, model_kwargs)
         if not self._num_filtered:
             self._start_filter()
         # Stop at every multiple of the search interval, so that the searches happen at the same
         # frames however the recording is divided between pushes.
-        while (num_done := len(probabilities)) < len(data):
+        while (num_done := len(probabilities)) < len(frames.value):
             num_until_search = self._search_interval - self._num_filtered % self._search_interval
             stretch = frames.select(slice(num_done, num_done + num_until_search))
             frame_scores = self._scorer(stretch)[:, None].unbind(-1)
@@ -372,6 +393,9 @@ class LiveFrameBuilder:
     each call of ``next_frames``, because only the model knows how to compute its inputs from its
     keyword arguments.
 
+    The first run's distribution is copied, so later changes to the model cannot affect it. A model
+    with inputs is checked again in each call, by its inputs for one of the fitted frames.
+
     :param fitted_lengths: the lengths of the fitted recordings. They give the size of the
         placeholder data on which the model is first run. They also identify the *per-frame* keyword
         arguments, which are those that had ``sum(fitted_lengths)`` rows in the fit.
@@ -384,8 +408,9 @@ class LiveFrameBuilder:
     def __init__(
         self, fitted: FittedModel, fitted_lengths: list[int], model_kwargs: ModelKwargs
     ) -> None:
+        fitted.require_unchanged()
         self._fitted = fitted
-        self._stream_kwargs = model_kwargs
+        self._stream_kwargs = copy_model_kwargs(model_kwargs)
         # `known_effects` has an entry for the fit's groups and for each kind of input that it used.
         self._has_inputs = any(name != "groups" for name in fitted.known_effects)
         # These arguments had a row for each frame in the fit, so each push needs its own rows.
@@ -397,7 +422,7 @@ class LiveFrameBuilder:
         self._previous_frames: Tensor | None = None
         if self._has_inputs:
             self.hsmm = fitted.trace(fitted.placeholder_signal(fitted_lengths)).hsmm
-            _require_framewise_inputs(fitted, self.hsmm)
+            self._one_frame_reference = _require_framewise_inputs(fitted, self.hsmm)
         else:
             self.hsmm = self._run_model(fitted.placeholder_signal(fitted_lengths[:1]).data, {})
 
@@ -408,18 +433,19 @@ class LiveFrameBuilder:
         :param model_kwargs: the keyword arguments that were pushed with these frames. They override
             the arguments of the whole stream.
         """
+        self.require_accepted(model_kwargs)
         if self._has_inputs:
+            self._one_frame_reference.require_same_inputs()
+            if not self._num_frames:
+                self._fitted.require_unchanged()
             rows = slice(self._num_frames, self._num_frames + len(data))
             given_in_advance = {
                 name: select_rows(value, rows)
                 for name, value in self._stream_kwargs.items()
                 if name in self._per_frame_names
             }
-            self.hsmm = self._run_model(data, {**given_in_advance, **model_kwargs})
-        elif model_kwargs:
-            raise ValueError(
-                "This model has no inputs. "
-                "Pass model_kwargs to result.stream, once, and not to push."
+            self.hsmm = self._run_model(
+                data, {**given_in_advance, **copy_model_kwargs(model_kwargs)}
             )
         self._num_frames += len(data)
 
@@ -430,6 +456,14 @@ class LiveFrameBuilder:
             filled = forward_fill(recent.data, recent.lengths)
             self._previous_frames = filled[-regression.num_lags :]
         return self.hsmm.make_frames(data, None, previous_frames)
+
+    def require_accepted(self, model_kwargs: ModelKwargs) -> None:
+        """Raise ``ValueError`` if keyword arguments are pushed to a model that has no inputs."""
+        if model_kwargs and not self._has_inputs:
+            raise ValueError(
+                "This model has no inputs. "
+                "Pass model_kwargs to result.stream, once, and not to push."
+            )
 
     def _run_model(self, data: Tensor, model_kwargs: ModelKwargs) -> HiddenSemiMarkov:
         """Run the fitted model on these frames as one recording, and return its distribution.
@@ -445,7 +479,12 @@ class LiveFrameBuilder:
                 "A model that transforms its data cannot stream. Transform it first, outside "
                 "the model, and fit the model again."
             )
-        require_known_effects(trace.hsmm, self._fitted.known_effects)
+        if self._num_frames:  # only the first run supplies parameters; later ones supply inputs
+            require_known_effects(trace.hsmm, fitted.known_effects)
+            return trace.hsmm
+        fitted.require_fitted_effects(Signal.single(data), trace)
+        with suppress(TypeError, RuntimeError):  # a user's distribution may not allow a copy
+            return copy.deepcopy(trace.hsmm)
         return trace.hsmm
 
 
@@ -497,7 +536,7 @@ class LiveScorer:
         return (self._log_normaliser - 0.5 * (weighted * residual).sum(3)).transpose(0, 1)
 
 
-def _require_framewise_inputs(fitted: FittedModel, fitted_hsmm: HiddenSemiMarkov) -> None:
+def _require_framewise_inputs(fitted: FittedModel, fitted_hsmm: HiddenSemiMarkov) -> Reference:
     """Raise ``ValueError`` if a frame's inputs are found to depend on other frames or on its index.
 
     A stream presents each push to the model as a recording, so such inputs would come out wrong.
@@ -505,6 +544,7 @@ def _require_framewise_inputs(fitted: FittedModel, fitted_hsmm: HiddenSemiMarkov
     with those that the same frames have within the whole recordings.
 
     :param fitted_hsmm: the model's distribution for the whole fitted recordings.
+    :returns: the model's behaviour on one frame with large inputs.
     """
     for name in ("inputs", "transition_inputs"):
         inputs = getattr(fitted_hsmm, name)
@@ -526,3 +566,5 @@ def _require_framewise_inputs(fitted: FittedModel, fitted_hsmm: HiddenSemiMarkov
                     "the recording, which a stream cannot know. Compute them outside the model, "
                     "and pass them in model_kwargs."
                 )
+    call = one_frame_model.bind(fitted.placeholder_signal([1]))
+    return Reference.take(call, select_draw(fitted.latent, fitted.best_chain, -1))

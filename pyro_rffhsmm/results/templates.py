@@ -90,6 +90,7 @@ def class_template(result: Result, label: int, sequences: Sequences | None = Non
     members = members.select(evenly_spread)
 
     signal = fitted.preparation(batch)
+    fitted.require_unchanged(signal)
     fitted.require_untransformed_data(signal, "draw a template")
     trace = fitted.trace(signal)
     is_stretched = trace.hsmm.stretch
@@ -135,6 +136,7 @@ def transition_means(result: Result) -> np.ndarray:
         loaded from a file, which holds no recordings.
     """
     fitted = result.fitted
+    fitted.require_unchanged()
     if fitted.reads_data:
         signal = fitted.preparation(result.checked_recordings(None))
     else:

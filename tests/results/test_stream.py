@@ -96,3 +96,12 @@ def test_a_stream_does_not_grow_with_the_recording(downsampled_result):
         stream.push(LIVE)
         pickled_sizes.append(len(pickle.dumps(stream)))
     assert max(pickled_sizes) < 1.05 * pickled_sizes[0]
+
+
+def test_a_refused_push_consumes_no_frames(downsampled_result):
+    expected = downsampled_result.stream().push(LIVE[:40]).probabilities
+    stream = downsampled_result.stream()
+    for num_frames in (1, 3):  # one frame does not complete a block
+        with pytest.raises(ValueError, match="has no inputs"):
+            stream.push(LIVE[:num_frames], model_kwargs={"stimulus": 1})
+    assert torch.equal(stream.push(LIVE[:40]).probabilities, expected)
