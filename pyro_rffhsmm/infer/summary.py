@@ -17,12 +17,15 @@ number of chains and C the number of classes.
 
 import itertools
 from collections.abc import Iterator, Sequence
+from typing import Any
 
 import torch
+from pyro import poutine
 from torch import Tensor
 
 from pyro_rffhsmm.distributions.families import base_distribution
 from pyro_rffhsmm.distributions.transitions import add_diagonal, drop_diagonal
+from pyro_rffhsmm.infer.duration_bounds import duration_bound_notes
 from pyro_rffhsmm.infer.history import History
 from pyro_rffhsmm.ops.types import Segments
 from pyro_rffhsmm.results import Result
@@ -42,7 +45,7 @@ from pyro_rffhsmm.results.model_arguments import (
     effects_in_use,
     recording_fingerprints,
 )
-from pyro_rffhsmm.results.prediction import ChainOrigin, FittedModel, private_copy
+from pyro_rffhsmm.results.prediction import PREPARED_WARNING, ChainOrigin, FittedModel, private_copy
 from pyro_rffhsmm.results.probe import HeldInputs, Reference
 from pyro_rffhsmm.results.segmentation import Segmentation
 from pyro_rffhsmm.results.unused import UnusedElements, used_elements
@@ -57,6 +60,7 @@ from pyro_rffhsmm.sweep.tracing import BoundModel, Chain, ModelTrace, Values, se
 from pyro_rffhsmm.sweep.updates.base import CollapsibleUpdate
 from pyro_rffhsmm.sweep.updates.hmc import HMCUpdate
 from pyro_rffhsmm.sweep.updates.monte_carlo_em import MonteCarloEM
+from pyro_rffhsmm.util.global_state import restored_buffers
 from pyro_rffhsmm.util.matching import match_classes
 from pyro_rffhsmm.util.notes import Note, NoteKind, abridge
 
@@ -141,11 +145,21 @@ def summarise(
     if origin.is_shared and len(state.chains) > 1:
         notes.append(SHARED_START_WARNING)
     notes += _param_notes(sampler.plan, log_likelihood, num_warmup)
+    best_draws = [draw[best_chain] for draw in draws]
+    notes += duration_bound_notes(
+        state.chains[best_chain], best_draws, state.segments[best_chain], sampler.shards
+    )
+    if batch.is_prepared:
+        notes.append(PREPARED_WARNING)
 
     latent = _stack(samples_by_chain)
     any_chain = state.chains[0]
+    buffers = {
+        name: buffer.expand(len(state.chains), len(draws), *buffer.shape)
+        for name, buffer in _network_buffers(state.chains[best_chain]).items()
+    }
     result = Result(
-        samples=latent | _deterministic_samples(any_chain, samples_by_chain, len(draws)),
+        samples=latent | _deterministic_samples(any_chain, samples_by_chain, len(draws)) | buffers,
         log_likelihood=log_likelihood,
         chain_distance=chain_distance,
         class_names=complete_class_names(class_names, permutations.size(1)),
@@ -285,6 +299,44 @@ def _deterministic_samples(chain: Chain, samples_by_chain: list[Values], num_dra
         ]
         deterministic_by_chain.append(_stack([trace.deterministic for trace in traces]))
     return _stack(deterministic_by_chain)
+
+
+def _network_buffers(chain: Chain) -> Values:
+    """Return the buffers of the model's networks, named as Pyro names the networks' parameters.
+
+    The running statistics of a normalisation layer in training mode are those of one execution at
+    the chain's values, so that the network behaves much the same in evaluation mode.
+    """
+    if not chain.trace().params:
+        return {}
+    with restored_buffers() as modules, poutine.trace(param_only=True) as tracer:
+        chain.bound_model.execute(chain.values)
+    # A network's parameter is the second argument of its message.
+    pyro_names = {
+        id(node["args"][1]): name
+        for name, node in tracer.trace.nodes.items()
+        if len(node.get("args", ())) > 1
+    }
+    layers: list[Any] = [module for module in modules if hasattr(module, "running_mean")]
+    momenta = [(layer, layer.momentum) for layer in layers if hasattr(layer, "momentum")]
+    buffers = {}
+    with restored_buffers():
+        try:
+            for layer, _ in momenta:
+                layer.momentum = 1.0
+            chain.bound_model.execute(chain.values)
+        finally:
+            for layer, momentum in momenta:
+                layer.momentum = momentum
+        for module in modules:
+            prefixes = {
+                pyro_names[id(parameter)].removesuffix(name)
+                for name, parameter in module.named_parameters()
+                if pyro_names.get(id(parameter), "").endswith(name)
+            }
+            for prefix, (name, buffer) in itertools.product(prefixes, module.named_buffers()):
+                buffers[prefix + name] = buffer.detach().clone()
+    return buffers
 
 
 def _stack(value_sets: list[Values]) -> Values:

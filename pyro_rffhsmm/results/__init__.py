@@ -8,6 +8,7 @@ Start with ``result``, which has the public ``Result`` and ``load``. They delega
 - ``probe`` detects a model that has changed since the fit, and ``unused`` detects recordings that
   need parameters which the fit did not infer.
 - ``segmentation`` turns the model's segments into frame labels and tables.
+- ``trajectories`` gives the emission's mean along a recording.
 - ``classes`` names and merges classes (the hidden states).
 - ``diagnostics`` checks whether the sampler has converged.
 - ``stream`` filters a live recording.

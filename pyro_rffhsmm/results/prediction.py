@@ -48,7 +48,7 @@ from pyro_rffhsmm.results.probe import Reference, run_model
 from pyro_rffhsmm.results.random_intercepts import RandomIntercepts
 from pyro_rffhsmm.results.segmentation import Segmentation
 from pyro_rffhsmm.results.unused import UnusedElements
-from pyro_rffhsmm.signals.preparation import Preparation
+from pyro_rffhsmm.signals.preparation import PREPARED_ADVICE, Preparation
 from pyro_rffhsmm.signals.recordings import Batch
 from pyro_rffhsmm.signals.steps.base import Signal
 from pyro_rffhsmm.sweep.tracing import (
@@ -76,6 +76,14 @@ MIN_EFFECTIVE_DRAWS = 5
 # The last sentence of each error about a model that transforms its data.
 TRANSFORM_ADVICE = (
     "Transform the recordings before fitting, or use a TransformedDistribution emission."
+)
+
+# The warning for a fit to, or a density of, recordings that another fit has prepared.
+PREPARED_WARNING = Note.warning(
+    NoteKind.PREPARATION,
+    "These recordings come from another result's prepare. Densities are in the prepared units, so "
+    "they cannot be compared with that result's, and raw recordings cannot be labelled. For both, "
+    "fit the variant with result.refit(model=..., priors=...).",
 )
 
 
@@ -236,10 +244,14 @@ class FittedModel:
         Nothing is subtracted if ``kwargs`` has ``subjects`` (each recording's subject), because the
         model then adds the subjects' offsets itself.
         """
+        return self.prepare_with_offsets(batch)[0]
+
+    def prepare_with_offsets(self, batch: Batch) -> tuple[Signal, Tensor]:
+        """Do as ``prepare`` does, and also return what was subtracted; (pieces, model channels)."""
         signal = self.preparation(batch)
         self.require_unchanged(signal)
         if self.random_intercepts is None or self.kwargs.get("subjects") is not None:
-            return signal
+            return signal, signal.data.new_zeros((len(signal.lengths), signal.data.size(1)))
         assert isinstance(self.model, PerformedMotions)
         return self.random_intercepts.remove(signal, self.model, self.trace)
 
@@ -249,6 +261,11 @@ class FittedModel:
         num_derived = sum(step.num_derived for step in self.preparation.steps)
         data[:, data.size(1) - num_derived :] = torch.nan
         return signal._replace(data=data)
+
+    def random_draw(self) -> tuple[int, int]:
+        """Pick a chain and one of its draws, uniformly, with torch's global generator."""
+        num_draws = next(iter(self.latent.values())).size(1) if self.latent else 1
+        return divmod(int(torch.randint(len(self.class_permutations) * num_draws, ())), num_draws)
 
     def placeholder_signal(self, lengths: list[int]) -> Signal:
         """Return data filled with ones, so that the model can be run without real recordings.
@@ -290,9 +307,9 @@ class FittedModel:
     def prediction_notes(self, batch: Batch | None) -> list[Note]:
         """Return the warnings that a user should see when the fit is applied to new recordings.
 
-        There is a warning if a recording may get another recording's effects, or is not at the
-        model's frame rate. Each mend that changes these recordings also gets a warning, unless the
-        fit's notes already mention that mend.
+        There is a warning if a recording may get another recording's effects, may be in the wrong
+        units, or is not at the model's frame rate. Each mend that changes these recordings also
+        gets a warning, unless the fit's notes already mention that mend.
 
         :param batch: the new recordings, or None if their frames have yet to arrive.
         """
@@ -300,6 +317,9 @@ class FittedModel:
         if batch is None:
             return notes
         preparation = self.preparation
+        if preparation.takes_prepared and not batch.is_prepared:
+            text = f"These recordings may be in the wrong units for this result. {PREPARED_ADVICE}"
+            notes.append(Note.warning(NoteKind.PREDICTION, text))
         changes = [*preparation.resampling_notes(batch), *preparation.mending_notes(batch).values()]
         return notes + [note.as_warning() for note in changes]
 

@@ -54,8 +54,8 @@ class RandomIntercepts(NamedTuple):
 
     def remove(
         self, signal: Signal, model: PerformedMotions, trace_model: Callable[[Signal], ModelTrace]
-    ) -> Signal:
-        """Return the recordings with their offsets subtracted.
+    ) -> tuple[Signal, Tensor]:
+        """Return the recordings with their offsets subtracted, and those offsets (N, D).
 
         If a recording has the fingerprint of a fitted recording, the stored offset is used. The
         offset of any other recording is estimated from its frames.
@@ -76,7 +76,7 @@ class RandomIntercepts(NamedTuple):
             new_frames = signal.data[is_new.repeat_interleave(signal.lengths)]
             new_signal = Signal(new_frames, signal.lengths[is_new])
             offsets[is_new] = self._estimate_offsets(new_signal, model, trace_model).to(offsets)
-        return _subtract_offsets(signal, offsets)
+        return _subtract_offsets(signal, offsets), offsets
 
     def _estimate_offsets(
         self, signal: Signal, model: PerformedMotions, trace_model: Callable[[Signal], ModelTrace]

@@ -30,12 +30,19 @@ from pyro_rffhsmm.ops.posterior import Marginals
 from pyro_rffhsmm.ops.types import split_evenly, start_offsets
 from pyro_rffhsmm.results.classes import ClassKey, class_number, rename_classes
 from pyro_rffhsmm.results.diagnostics import SamplingRecord, diagnose
-from pyro_rffhsmm.results.prediction import NUM_DRAWS, FittedModel, held_out_notes, held_out_table
+from pyro_rffhsmm.results.prediction import (
+    NUM_DRAWS,
+    PREPARED_WARNING,
+    FittedModel,
+    held_out_notes,
+    held_out_table,
+)
 from pyro_rffhsmm.results.segmentation import Segmentation, transition_table, usage_table
 from pyro_rffhsmm.results.storage import read_result, write_result
 from pyro_rffhsmm.results.stream import Stream
+from pyro_rffhsmm.results.trajectories import fitted_trajectories
 from pyro_rffhsmm.signals.preparation import Preparation
-from pyro_rffhsmm.signals.recordings import Batch, Sequences
+from pyro_rffhsmm.signals.recordings import Batch, PreparedRecordings, Sequences
 from pyro_rffhsmm.sweep.tracing import Model, ModelKwargs, Values
 from pyro_rffhsmm.util.archive import FilePath
 from pyro_rffhsmm.util.checks import check_count
@@ -59,7 +66,8 @@ class Result:
 
     :ivar samples: the draws of each site, as a tensor ``(chain, draw, ...)``. Every chain's classes
         are renumbered to match those of :attr:`best_chain`, unless that would change the model's
-        density, as when the classes have different priors. In that case a note says so.
+        density, as when the classes have different priors. In that case a note says so. The
+        params and the buffers of any network are included, under Pyro's names for params.
     :ivar log_likelihood: the log likelihood at each sweep, warm-up included, with the segmentation
         summed out; ``(chain, sweep)``. It is a sum over recordings. For speed, a recording of more
         than 16 times ``max_duration`` frames is cut into stretches. Each cut holds one segment's
@@ -279,15 +287,44 @@ class Result:
         >>> marginals.classes.shape, marginals.boundaries.shape
         (torch.Size([122, 3]), torch.Size([122]))
         """
-        if sequences is None:
-            fitted = replace(self.fitted, kwargs={**self.fitted.kwargs, **(model_kwargs or {})})
-            batch = self.checked_recordings(None)
-            known_labels = self.segmentation.known
-        else:
-            fitted, batch = self._accept_new_recordings(sequences, model_kwargs)
-            known_labels = None
+        fitted, batch, known_labels = self._fitted_or_new_recordings(sequences, model_kwargs)
         block_marginals = fitted.marginals(batch, known_labels)
         return _marginals_by_recording(block_marginals, fitted.preparation, batch)
+
+    def trajectories(
+        self, sequences: Sequences | None = None, *, model_kwargs: ModelKwargs | None = None
+    ) -> list[Tensor]:
+        """Return the fitted trajectory along each recording, which also fills in missing values.
+
+        It is the emission's mean along the most probable segmentation, at the best chain's last
+        draw. It includes the recording's offset and the effects of any inputs and lags. The lags
+        are the recorded frames, of which a missing value counts as the last one observed.
+
+        If :func:`segment` averaged blocks of frames, the trajectory is interpolated between them.
+        If it mended the recordings, whatever it removed is taken from the recording itself, or from
+        the neighbouring frames where values are missing: an angle's whole turns, a quaternion's
+        sign, and a body's location and heading.
+
+        :param sequences: new recordings, each ``(frames, channels)``. The default is the fitted
+            recordings, conditioned on any labels that were known in the fit. A loaded result does
+            not hold the fitted recordings, so it has no default.
+        :param model_kwargs: the model's keyword arguments for these recordings.
+        :returns: for each recording, a tensor ``(frames, channels)`` in the recorded units, with
+            the channels in their fitted order. It has values where the recording is missing. But it
+            is NaN in long gaps, which have the label -1, and in a channel of which :func:`segment`
+            saw no value.
+        :raises ValueError: if the emission has no finite mean, or if the model observes a transform
+            of its data, as in ``obs=data.log()``.
+
+        Example:
+
+        >>> damaged = new.copy()
+        >>> damaged.iloc[40:45, 0] = None
+        >>> (trajectory,) = result.trajectories(damaged)
+        >>> trajectory.shape, bool(trajectory.isnan().any())
+        (torch.Size([122, 3]), False)
+        """
+        return fitted_trajectories(*self._fitted_or_new_recordings(sequences, model_kwargs))
 
     def held_out(
         self,
@@ -326,6 +363,8 @@ class Result:
         [4]
         """
         fitted, batch = self._accept_new_recordings(sequences, model_kwargs)
+        if batch.is_prepared and fitted.preparation.takes_prepared:
+            issue_warnings([PREPARED_WARNING])
         return held_out_table(fitted, batch, num_draws)
 
     def held_out_log_likelihood(
@@ -355,12 +394,21 @@ class Result:
         return float(table["log_likelihood"].sum())
 
     def simulate(
-        self, lengths: Sequence[int], seed: int = 0, *, model_kwargs: ModelKwargs | None = None
+        self,
+        lengths: Sequence[int],
+        seed: int = 0,
+        *,
+        posterior: bool = False,
+        model_kwargs: ModelKwargs | None = None,
     ) -> tuple[list[Tensor], list[Tensor]]:
-        """Simulate new recordings from the model at the best chain's last draw.
+        """Simulate new recordings from the model, at one posterior draw of its parameters.
 
         :param lengths: the number of frames of each recording.
         :param seed: the seed of the simulation. The global random state is left unchanged.
+        :param posterior: if false, the draw is the best chain's last. If true, the seed picks it
+            from all draws of all chains. Calls with different seeds then sample the posterior
+            predictive distribution, as a predictive check needs. The recordings of one call share
+            their draw.
         :param model_kwargs: the model's keyword arguments for the simulated recordings.
         :returns: two lists with an entry for each recording: its frames ``(frames, channels)``, in
             the units of the data, and its labels ``(frames,)``.
@@ -372,6 +420,9 @@ class Result:
         >>> frames, labels = result.simulate([50, 80], seed=1)
         >>> frames[1].shape, labels[1].shape
         (torch.Size([80, 3]), torch.Size([80]))
+        >>> replicates = [result.simulate([122], seed, posterior=True)[0][0] for seed in range(20)]
+        >>> len([frames.std(0) for frames in replicates])  # to compare with new.std()
+        20
         """
         for length in lengths:
             check_count("Each length", length)
@@ -381,14 +432,15 @@ class Result:
         fitted.require_unchanged()
         placeholder = fitted.placeholder_signal(lengths)
         fitted.require_untransformed_data(placeholder, "simulate")
-        hsmm = fitted.trace(placeholder).hsmm
         with isolated_state(seed):
+            chain, draw = fitted.random_draw() if posterior else (fitted.best_chain, -1)
+            hsmm = fitted.trace(placeholder, chain, draw).hsmm
             frames, labels = hsmm.sample_with_labels()
 
         # Bring each recording back to the data's units, and expand each model frame into its block.
         recordings = frames.reshape(hsmm.event_shape).split(preparation.lengths_in_blocks(lengths))
         frames = torch.cat([preparation.restore(recording[None])[0] for recording in recordings])
-        labels = fitted.merging.map_labels(labels.flatten())
+        labels = fitted.merging.map_labels(fitted.class_permutations[chain][labels.flatten()])
         return (
             preparation.expand_blocks(frames, lengths),
             preparation.expand_blocks(labels, lengths),
@@ -400,7 +452,11 @@ class Result:
         """Return recordings in the form in which :attr:`model` sees them.
 
         :func:`segment` rescales, averages and cuts recordings before it fits them. This method does
-        the same, so that you can fit a variant of :attr:`model` with :class:`BlockedGibbs`.
+        the same, and subtracts each recording's offset, so that you can see what the model sees.
+
+        To fit a variant of the model, use ``refit``. You can also run :class:`BlockedGibbs` on the
+        prepared recordings, but with a warning: that fit's densities are in the prepared units, so
+        they cannot be compared with this result's, and it cannot label raw recordings.
 
         :param sequences: the recordings, each ``(frames, channels)``; by default the fitted ones.
         :param model_kwargs: has no effect. It is accepted for consistency with the other methods.
@@ -415,7 +471,8 @@ class Result:
         fitted, batch = self.fitted, self.checked_recordings(sequences)
         # The model is needed only to estimate the recordings' offsets.
         prepare = fitted.preparation if fitted.random_intercepts is None else fitted.prepare
-        return prepare(batch).split()
+        prepared = prepare(batch).split()
+        return PreparedRecordings(prepared) if fitted.preparation.steps else prepared
 
     def stream(self, lag: int | None = None, *, model_kwargs: ModelKwargs | None = None) -> Stream:
         """Start an online filter that labels one live recording as its frames arrive.
@@ -696,6 +753,18 @@ class Result:
         fitted = self.fitted.with_model_kwargs(model_kwargs, batch)
         issue_warnings(fitted.prediction_notes(batch))
         return fitted, batch
+
+    def _fitted_or_new_recordings(
+        self, sequences: Sequences | None, model_kwargs: ModelKwargs | None
+    ) -> tuple[FittedModel, Batch, Tensor | None]:
+        """Do as ``_accept_new_recordings`` does, but take None for the fitted recordings.
+
+        :returns: also the labels that were known in the fit, or None for new recordings.
+        """
+        if sequences is not None:
+            return *self._accept_new_recordings(sequences, model_kwargs), None
+        fitted = replace(self.fitted, kwargs={**self.fitted.kwargs, **(model_kwargs or {})})
+        return fitted, self.checked_recordings(None), self.segmentation.known
 
     def _segments_and_recording_names(
         self, sequences: Sequences | None, model_kwargs: ModelKwargs | None

@@ -39,6 +39,11 @@ MAX_RESAMPLING_FACTOR = 20
 # Resampling does not interpolate across a change above this fraction of a channel's range. Such a
 # change is probably a fault, such as a wrapped angle, for which values in between would be wrong.
 MAX_INTERPOLATED_CHANGE = 0.5
+# What to do if a fit to another fit's prepared recordings is given raw ones.
+PREPARED_ADVICE = (
+    "It was fitted to the output of another result's prepare, so it needs recordings that are "
+    "prepared in the same way. For a variant that takes raw ones, use result.refit(model=...)."
+)
 
 
 class Pieces(NamedTuple):
@@ -153,6 +158,7 @@ class Preparation:
     :ivar fps: the rate to which recordings are resampled; None not to resample.
     :ivar longest_gap: the longest gap that may lie inside a piece, in frames after any resampling.
         A longer gap is left out, and divides its recording. With None, recordings are not divided.
+    :ivar takes_prepared: whether the fitted recordings had been prepared by another fit.
     """
 
     num_channels: int
@@ -161,6 +167,7 @@ class Preparation:
     steps: tuple[Step, ...] = ()
     fps: float | None = None
     longest_gap: int | None = None
+    takes_prepared: bool = False
 
     @classmethod
     def for_batch(cls, batch: Batch, dtype: torch.dtype | None = None) -> "Preparation":
@@ -168,7 +175,8 @@ class Preparation:
 
         :param dtype: the dtype of the model's frames; by default the batch's.
         """
-        return cls(batch.num_channels, batch.channels, dtype or batch.values[0].dtype)
+        dtype = dtype or batch.values[0].dtype
+        return cls(batch.num_channels, batch.channels, dtype, takes_prepared=batch.is_prepared)
 
     def with_step(self, step: Step) -> "Preparation":
         """Return a copy with one more step at the end."""
@@ -213,10 +221,11 @@ class Preparation:
         batch = as_batch(sequences, self.channels)
         if batch.num_channels != self.num_channels:
             names = f": {abridge(self.channels, 12)}" if self.channels else ""
+            advice = "Give the same channels, as (frames, channels)."
             raise ValueError(
                 f"Recording {batch.names[0]} has {batch.num_channels} channels, but the model was "
-                f"fitted to {self.num_channels}{names}. Give the same channels, as "
-                "(frames, channels)."
+                f"fitted to {self.num_channels}{names}. "
+                + (PREPARED_ADVICE if self.takes_prepared else advice)
             )
         return batch
 
@@ -294,6 +303,35 @@ class Preparation:
         for step, step_input in zip(reversed(self.steps), reversed(step_inputs), strict=True):
             data = step.invert(data, step_input)
         return data
+
+    def restore_along(self, data: Tensor, batch: Batch) -> list[Tensor]:
+        """Express estimates of some recordings' model frames in the recorded frames and channels.
+
+        Unlike ``restore``, this has the recordings at hand. They supply what the steps removed,
+        such as a body's location. Values are interpolated linearly between the centres of blocks.
+
+        :param data: a row for each of the model's frames of ``batch``, with the pieces end to end.
+        :returns: (frames, channels) for each recording, in its dtype, with NaN in long gaps.
+        """
+        pieces = self.pieces(batch)
+        signals = [pieces.extract(batch).concatenated()]
+        for step in self.steps:
+            signals.append(step.apply(signals[-1]))
+        for index, step in reversed(list(enumerate(self.steps))):
+            data = step.invert_along(data, signals[index])
+            if step.block_size > 1:
+                by_piece = data.split(signals[index + 1].lengths.tolist())
+                lengths = signals[index].lengths.tolist()
+                data = torch.cat(
+                    [
+                        _interpolate_blocks(blocks, step.block_size, length)
+                        for blocks, length in zip(by_piece, lengths, strict=True)
+                    ]
+                )
+        restored = [torch.full_like(recording, torch.nan) for recording in batch.values]
+        for rows, sequence, start, stop, _ in zip(data.split(pieces.size), *pieces, strict=True):
+            restored[sequence][start:stop] = _resample(rows, stop - start)
+        return restored
 
     def expand_blocks(self, per_block: Tensor, lengths: Sequence[int]) -> list[Tensor]:
         """Repeat each block's row for every frame of the block, and return a tensor for each piece.
@@ -430,6 +468,13 @@ def _source_frames(old_length: int, new_length: int) -> Tensor:
     """Return the fractional index, among the original frames, of each resampled frame's centre."""
     centres = (torch.arange(new_length, dtype=torch.float64) + 0.5) * old_length / new_length
     return (centres - 0.5).clamp(0, old_length - 1)
+
+
+def _interpolate_blocks(blocks: Tensor, block_size: int, length: int) -> Tensor:
+    """Return ``length`` frames, on the straight lines between the centres of successive blocks."""
+    centres = (torch.arange(length).to(blocks) + 0.5) / block_size - 0.5
+    source = centres.clamp(0, len(blocks) - 1)
+    return blocks[source.floor().long()].lerp(blocks[source.ceil().long()], source.frac()[:, None])
 
 
 def _resample(frames: Tensor, new_length: int) -> Tensor:

@@ -109,6 +109,15 @@ class Recordings(Sequence[pd.DataFrame]):
         return "\n".join(lines + self.notes)
 
 
+class PreparedRecordings(list[Tensor]):
+    """The list that ``Result.prepare`` returns, whose type tells a fit where its data came from."""
+
+    def __getitem__(self, index: Any) -> Any:
+        """Return one recording, or a slice that is still marked as prepared."""
+        selected = super().__getitem__(index)
+        return PreparedRecordings(selected) if isinstance(index, slice) else selected
+
+
 class Batch(NamedTuple):
     """Checked recordings, as tensors that have the same dtype and the same channels."""
 
@@ -117,6 +126,7 @@ class Batch(NamedTuple):
     names: list[str]  # the recordings' names; "0", "1" and so on if they came without names
     times: list[np.ndarray] | None  # for each recording, each frame's time in seconds
     fps: float | None  # None if the frame rate is unknown, or differs between the recordings
+    is_prepared: bool = False  # whether another fit has converted them to its model's units
 
     @property
     def lengths(self) -> list[int]:
@@ -209,7 +219,8 @@ def as_batch(sequences: Sequences | Batch, channels: list[str] | None = None) ->
     values = [value if value.dtype == dtype else value.to(dtype) for value in values]
     if container:
         return Batch(values, channels, names, container.times, container.fps)
-    return Batch(values, channels, names, times=None, fps=None)
+    is_prepared = isinstance(sequences, PreparedRecordings)
+    return Batch(values, channels, names, times=None, fps=None, is_prepared=is_prepared)
 
 
 def rates_match(*rates: float) -> bool:

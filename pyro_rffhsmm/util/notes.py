@@ -31,6 +31,7 @@ class NoteKind(Enum):
     CONVERGENCE = auto()  # the draws may not represent the posterior
     CHAIN_DISAGREEMENT = auto()  # the chains found different segmentations
     FIXED_PARAMS = auto()  # the model has `pyro.param` values that were not learnt
+    DURATION_BOUND = auto()  # a bound cuts off much of a learnt distribution of durations
     PREDICTION = auto()  # an answer for new recordings may be wrong
 
 

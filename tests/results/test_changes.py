@@ -4,9 +4,12 @@ It also refuses recordings that would get another recording's inputs, or paramet
 recording informed. The fits are short, because only their bookkeeping is under test.
 """
 
+import warnings
+from pathlib import Path
 from types import SimpleNamespace
 
 import numpy as np
+import pandas as pd
 import pyro
 import pyro.distributions as dist
 import pytest
@@ -25,6 +28,7 @@ from pyro_rffhsmm import (
     write_report,
 )
 
+FIXTURES = Path(__file__).parents[1] / "fixtures"
 CHANGED = "no longer the one that was fitted"
 HELD = "holds the .*inputs of the fitted recordings.*model_kwargs"
 FITTED, NEW = torch.randn(2, 24, 2, generator=torch.Generator().manual_seed(0))
@@ -291,3 +295,43 @@ def test_an_unseen_subject_of_any_emission_is_refused():
     assert len(result.predict(NEW)[0]) == 24
     with pytest.raises(ValueError, match="'levels'"):
         result.predict(NEW, model_kwargs={"subject": 1})
+
+
+# Networks, and recordings that another fit has prepared
+
+
+def test_a_networks_buffers_are_left_alone_and_are_in_the_samples():
+    net = torch.nn.Sequential(torch.nn.Linear(1, 3), torch.nn.BatchNorm1d(3, affine=False))
+    positions = torch.arange(6.0)[:, None]
+
+    def model(data, lengths):
+        observe(data, lengths, linear(pyro.module("net", net)(positions)))
+
+    before = {name: value.clone() for name, value in net.state_dict().items()}
+    result = BlockedGibbs(model, optim=pyro.optim.Adam({"lr": 0.1}), optim_steps=2).run(FITTED, 2)
+    expected = result.held_out(NEW)
+    result.simulate([9])
+    torch.testing.assert_close(net.state_dict(), before, rtol=0, atol=0)
+    assert net[1].momentum == 0.1
+
+    net.load_state_dict({name: result.samples[f"net$$${name}"][0, -1] for name in before})
+    assert result.held_out(NEW).equals(expected)
+    hidden = net[0](positions)
+    standardised = (hidden - hidden.mean(0)) / (hidden.var(0) + net[1].eps).sqrt()
+    torch.testing.assert_close(net.eval()(positions), standardised)
+
+
+def test_a_fit_to_prepared_recordings_says_what_it_cannot_do(tmp_path):
+    first = load(FIXTURES / "format1_motion.pt")
+    raw = pd.read_csv(FIXTURES / "format1.csv")[["x0", "x1"]][:60]
+    with pytest.warns(UserWarning, match="prepared units.*refit"):
+        fit(first.model, first.prepare(raw)).save(tmp_path / "model.pt")
+    variant = load(tmp_path / "model.pt")
+    with pytest.warns(UserWarning, match="cannot be compared"):
+        variant.held_out(first.prepare(raw)[:1])
+    with pytest.warns(UserWarning, match="wrong units.*refit"):
+        variant.predict(raw)
+    with pytest.raises(ValueError, match=r"3 channels.*refit"):
+        variant.predict(np.zeros((30, 3)))
+    with warnings.catch_warnings(action="error"):
+        variant.predict(first.prepare(raw))

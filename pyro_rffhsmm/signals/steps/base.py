@@ -15,6 +15,7 @@ from typing import ClassVar, NamedTuple
 import torch
 from torch import Tensor
 
+from pyro_rffhsmm.ops.types import forward_fill
 from pyro_rffhsmm.util.notes import Note, NoteKind, abridge
 
 
@@ -79,6 +80,15 @@ class Step(ABC):
             outputs the residuals of an autoregression uses ``lead_in``, to start the recursion.
         """
         return data
+
+    def invert_along(self, data: Tensor, signal: Signal) -> Tensor:
+        """Invert the step for estimates of its output, given the recordings that they estimate.
+
+        A step overrides this if its output lacks something that those recordings can supply.
+
+        :param data: an estimate of each frame of ``apply(signal)``, with no missing values.
+        """
+        return self.invert(data[None], None)[0]
 
     def log_jacobian(self, signal: Signal) -> Tensor:
         """Return the log Jacobian determinant at each frame of this input, in float64.
@@ -225,6 +235,21 @@ def channel_extremes(data: Tensor) -> tuple[Tensor, Tensor]:
     """
     is_observed = ~data.isnan()
     return data.where(is_observed, torch.inf).amin(0), data.where(is_observed, -torch.inf).amax(0)
+
+
+def fill_gaps(values: Tensor, lengths: Tensor, interpolate: bool) -> Tensor:
+    """Replace each NaN from the nearest observed values of its column, within its recording.
+
+    :param values: (frames, columns). A column that a recording never observes stays NaN there.
+    :param interpolate: whether to interpolate linearly across a gap, or to copy its nearer end.
+    """
+    time = torch.arange(len(values)).to(values.device)[:, None].double()
+    known = torch.stack([values.double(), time.where(~values.isnan(), torch.nan)], 2).flatten(1)
+    earlier = forward_fill(known, lengths)
+    later = forward_fill(known.flip(0), lengths.flip(0)).flip(0)
+    earlier, later = earlier.where(~earlier.isnan(), later), later.where(~later.isnan(), earlier)
+    weight = ((time - earlier[:, 1::2]) / (later - earlier)[:, 1::2]).nan_to_num(0.0, 0.0, 0.0)
+    return earlier[:, ::2].lerp(later[:, ::2], weight if interpolate else weight.round())
 
 
 def log_jacobian_of_division(data: Tensor, scale: Tensor) -> Tensor:

@@ -24,7 +24,14 @@ from torch import Tensor
 
 from pyro_rffhsmm.ops.types import start_offsets
 from pyro_rffhsmm.signals.channels import Vector, find_points
-from pyro_rffhsmm.signals.steps.base import Detection, DetectionInput, Mend, Signal, suggest_mend
+from pyro_rffhsmm.signals.steps.base import (
+    Detection,
+    DetectionInput,
+    Mend,
+    Signal,
+    fill_gaps,
+    suggest_mend,
+)
 
 # The reference shape is refined this many times, by aligning all frames to it and averaging them.
 NUM_ALIGNMENT_ROUNDS = 3
@@ -103,6 +110,23 @@ class CentreOnBody(Mend):
         up to ``data``) is not used.
         """
         return data[..., :-2]
+
+    def invert_along(self, data: Tensor, signal: Signal) -> Tensor:
+        """Put estimated postures at the location and heading that the body has in ``signal``.
+
+        Both are interpolated across frames in which too few points were observed.
+        """
+        alignment = _align_to_shape(signal.data[:, self.channels].to(data), self.shape)
+        centre = fill_gaps(alignment.centre, signal.lengths, interpolate=True)
+        direction = torch.view_as_real(alignment.heading).where(
+            ~alignment.centre[:, :1].isnan(), torch.nan
+        )
+        heading = _horizontal(fill_gaps(direction, signal.lengths, interpolate=True)).angle()
+        data = self.invert(data, None).clone()
+        points = data[:, self.channels]
+        rotated = torch.view_as_real(_horizontal(points) * torch.exp(1j * heading)[:, None])
+        data[:, self.channels] = torch.cat([rotated, points[..., 2:]], 2) + centre[:, None]
+        return data
 
     def output_names(self, names: list[str]) -> list[str]:
         """Return the input's channel names, followed by those of the two appended channels."""

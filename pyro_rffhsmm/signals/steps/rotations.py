@@ -25,6 +25,7 @@ from pyro_rffhsmm.signals.steps.base import (
     Mend,
     Signal,
     channel_extremes,
+    fill_gaps,
     suggest_mend,
 )
 
@@ -87,6 +88,10 @@ class Unwrap(Mend):
         data[:, self.channels] = angles - turn * ((angles - self.middle.to(data)) / turn).round()
         return signal._replace(data=data)
 
+    def invert_along(self, data: Tensor, signal: Signal) -> Tensor:
+        """Return estimates with each angle in the turn that is nearest to the recorded angle."""
+        return _to_recorded_turn(data, signal, self.channels, self.turn)
+
 
 @dataclass(frozen=True, eq=False)
 class OnCircle(Mend):
@@ -128,6 +133,10 @@ class OnCircle(Mend):
         data[..., self.channels] = (angles - lowest) % turn + lowest
         return data
 
+    def invert_along(self, data: Tensor, signal: Signal) -> Tensor:
+        """Return estimates with each angle in the turn that is nearest to the recorded angle."""
+        return _to_recorded_turn(self.invert(data, None), signal, self.channels, self.turn)
+
     def output_names(self, names: list[str]) -> list[str]:
         """Return the input's channel names, then a name for each sine. Cosines are not renamed."""
         return names + [f"sine of {names[channel]}" for channel in self.channels]
@@ -158,6 +167,16 @@ class AlignQuaternions(Mend):
         is_opposed = (quaternions * self.usual.to(quaternions)).nansum(2, keepdim=True) < 0
         data[:, self.channels] = quaternions.where(~is_opposed, -quaternions)
         return signal._replace(data=data)
+
+    def invert_along(self, data: Tensor, signal: Signal) -> Tensor:
+        """Return estimates with the sign that each quaternion has in the nearest recorded frame."""
+        recorded = signal.data[:, self.channels]
+        agreement = (recorded * self.usual.to(recorded)).nansum(2)
+        agreement = agreement.where(~recorded.isnan().all(2), torch.nan)
+        is_opposed = fill_gaps(agreement, signal.lengths, interpolate=False) < 0
+        data = data.clone()
+        data[:, self.channels] *= 1 - 2 * is_opposed[..., None].to(data)
+        return data
 
 
 def detect_angle_wraps(inputs: DetectionInput) -> Detection:
@@ -269,6 +288,17 @@ def detect_quaternions(inputs: DetectionInput) -> Detection:
     channels = torch.tensor(quaternions)
     step = AlignQuaternions(channels, usual=_average_quaternions(data[:, channels]))
     return Detection([step], warnings)
+
+
+def _to_recorded_turn(data: Tensor, signal: Signal, channels: Tensor, turn: Tensor) -> Tensor:
+    """Add whole turns to estimated angles, to bring each nearest to the angle in ``signal``.
+
+    A missing angle is represented by the nearest frame in which it was observed.
+    """
+    recorded = fill_gaps(signal.data[:, channels], signal.lengths, interpolate=False)
+    data, turn = data.clone(), turn.to(data)
+    data[:, channels] += turn * ((recorded - data[:, channels]) / turn).round().nan_to_num()
+    return data
 
 
 def _named_like_angle(name: str) -> bool:

@@ -162,6 +162,11 @@ class Innovations(Step):
             lag *= 2
         return data
 
+    def invert_along(self, data: Tensor, signal: Signal) -> Tensor:
+        """Add to estimated residuals what the regression predicts from the recorded frames."""
+        predicted = _previous_frames(signal).to(data) @ self.regression.to(data)
+        return data * self.scale.to(data) + predicted
+
     def log_jacobian(self, signal: Signal) -> Tensor:
         """Return each frame's log Jacobian determinant, which only the scaling contributes to."""
         return log_jacobian_of_division(signal.data, self.scale)
