@@ -15,7 +15,7 @@ import pytest
 import torch
 
 import pyro_rffhsmm
-from pyro_rffhsmm import RFFHSMM, BlockedGibbs, datasets, sktime
+from pyro_rffhsmm import RFFHSMM, BlockedGibbs, PerformedMotions, datasets, sktime
 from pyro_rffhsmm.cli.parser import build_parser
 
 FIXTURES = Path(__file__).parent / "fixtures"
@@ -52,7 +52,7 @@ HOMES = {
     "models": "RFFHSMM MotionModel hierarchical_transitions sticky_prior",
     "recordings": "NoteWarning Recordings",
     "report": "write_report",
-    "results": "Result load",
+    "results": "Result compare load",
 }
 
 
@@ -81,7 +81,9 @@ def test_released_names_keep_their_signatures(line, objects):
     if not bracket:
         return
     released = inspect.signature(
-        eval(f"lambda {arguments[:-1]}: None", {"torch": torch})
+        eval(
+            f"lambda {arguments[:-1]}: None", {"torch": torch, "PerformedMotions": PerformedMotions}
+        )
     ).parameters
     present = inspect.signature(member).parameters
     for index, (name, old) in enumerate(released.items()):

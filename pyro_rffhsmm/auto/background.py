@@ -4,7 +4,7 @@ A class has a *shape* if its template (its mean trajectory) explains a good shar
 its frames. Neither kind of background has a shape. The signal is nearly constant in idle time, but
 varies in one-off movement, so a fit tends to give each kind its own class. The public function
 ``segment`` then reports the two classes as a single background class. ``auto/problem.py`` calls
-``find_background`` on the fitted model and segmentation, which a ``SearchResult`` holds.
+``find_background`` on the outcome of the search.
 
 The frames are standardised. Their last channel is the *movement channel*, which holds the log of
 how much the signal changes from frame to frame. A *subject* is a performer, whose frames have a
@@ -16,8 +16,13 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from pyro_rffhsmm.auto.search import SearchResult
+from pyro_rffhsmm.distributions import HiddenSemiMarkov
+from pyro_rffhsmm.distributions.frames import Frames
+from pyro_rffhsmm.infer.search.surrogate import emission_means
+from pyro_rffhsmm.ops.types import Segments
 from pyro_rffhsmm.results.random_intercepts import group_means
+from pyro_rffhsmm.sweep.plan import offset_site
+from pyro_rffhsmm.sweep.sampler import Sampler, State
 
 # A class with fewer segments than this is never judged to have or to lack a shape.
 MIN_SEGMENTS = 3
@@ -70,8 +75,8 @@ class _ClassProfiles(NamedTuple):
     explained_share: Tensor  # the variance of the template over time, as a share of `variance`
 
 
-def find_background(search_result: SearchResult) -> Background:
-    """Decide which of the fitted classes, if any, are idle time and one-off movement.
+def find_background(sampler: Sampler, state: State) -> Background:
+    """Decide which of the first chain's classes, if any, are idle time and one-off movement.
 
     The candidates are the classes with at least ``MIN_SEGMENTS`` segments. Call the data *shaped*
     if at least half of the classes in use have a shape. In data that is not shaped, such as muscle
@@ -84,11 +89,21 @@ def find_background(search_result: SearchResult) -> Background:
     Only shaped data can have a one-off class. A candidate qualifies if it is not the idle class, it
     has no shape, and its frames have a high variance and a high autocorrelation. If several
     candidates qualify, the one with the most segments wins.
+
+    No background is found if the emission has no finite mean, or the model observes other channels
+    than those that it was given.
     """
-    num_classes = search_result.model.num_classes
-    frame_label = search_result.segments.frame_labels(search_result.data.lengths)
-    num_segments = search_result.segments.label.bincount(minlength=num_classes)
-    profiles = _profile_classes(search_result, frame_label)
+    trace, segments, frames = state.chains[0].trace(), state.segments[0], sampler.frames
+    means = fitted_means(trace.hsmm, frames, sampler.lengths, segments)
+    if means is None or trace.observed_data is not state.chains[0].bound_model.data:
+        return Background(None, None)
+    num_classes = trace.hsmm.num_classes
+    frame_label = segments.frame_labels(sampler.lengths)
+    num_segments = segments.label.bincount(minlength=num_classes)
+    value = frames.value.double()
+    if (site := offset_site(trace)) is not None:
+        value = value - trace.sites[site].value.view(-1, value.size(1))[frames.groups]
+    profiles = _profile_classes(value, means, frame_label, num_classes)
 
     is_common = num_segments >= MIN_SEGMENTS
     shapeless_limit = MAX_SHAPELESS_SHARE + CHANCE_SHARE / num_segments
@@ -111,28 +126,35 @@ def find_background(search_result: SearchResult) -> Background:
     return Background(most_frequent(is_idle), most_frequent(is_one_off))
 
 
-def _profile_classes(search_result: SearchResult, frame_label: Tensor) -> _ClassProfiles:
-    """Summarise the frames and the template of each class, given the class of every frame."""
-    model, frames = search_result.model, search_result.data.frames
-    weights, offsets = search_result.values["weights"], search_result.values["offsets"]
+def fitted_means(
+    hsmm: HiddenSemiMarkov, frames: Frames, lengths: Tensor, segments: Segments
+) -> Tensor | None:
+    """Return each frame's template value (frames, channels), or None if there is no finite mean."""
+    means = emission_means(hsmm)
+    index = hsmm.emission_index(segments, frames, lengths)
+    return None if means is None else means.flatten(0, -2)[index]
+
+
+def _profile_classes(
+    value: Tensor, means: Tensor, frame_label: Tensor, num_classes: int
+) -> _ClassProfiles:
+    """Summarise each class, given the value, the template's value and the class of every frame."""
 
     def class_means(values: Tensor) -> Tensor:
-        return group_means(values, frame_label, model.num_classes)
+        return group_means(values, frame_label, num_classes)
 
-    # The model adds no offset if there is only one subject.
-    value = frames.value - offsets[frames.groups] * (model.num_subjects > 1)
     mean_frame = class_means(value)
     deviation = (value - mean_frame[frame_label])[:, :-1]
     variance = class_means(deviation.square()).mean(1)
     # The mean squared difference between neighbours is 2 * variance * (1 - autocorrelation).
     differences = deviation - deviation.roll(1, 0)
     differences[frame_label != frame_label.roll(1)] = torch.nan
-    templates = model.basis(weights) @ weights
+    template_deviation = (means - class_means(means)[frame_label])[:, :-1]
     return _ClassProfiles(
         movement=mean_frame[:, -1],
         variance=variance,
         autocorrelation=1 - class_means(differences.square()).mean(1) / (2 * variance),
-        explained_share=templates[..., :-1].var(1).mean(1) / variance,
+        explained_share=class_means(template_deviation.square()).mean(1) / variance,
     )
 
 

@@ -1,26 +1,19 @@
-"""The defaults of ``segment``: the bounds on a segment's duration, and the model with its priors.
+"""The defaults of ``segment``: the bounds on a segment's duration, and the shrinkage of its noise.
 
 A user gives durations in recorded frames or in seconds, and may leave any of them out. Before
 fitting, ``segment`` averages *blocks* of consecutive recorded frames, so one frame of the model is
-one block. ``options.py`` uses this module to fill in missing bounds and convert them to blocks, and
-``problem.py`` uses it to build the model.
+one block. ``options.py`` uses this module to fill in missing bounds and convert them to blocks.
 
-A *template* is a class's mean trajectory, and a *position* is an index along it. The *pooled noise*
-is the average of the classes' noise covariances. Each class's noise covariance has a prior, the
-*noise prior*, whose mean is the pooled noise. A *subject* is a performer, for whom the model learns
-a constant offset.
+A *template* is a class's mean trajectory. The *pooled noise* is the average of the classes' noise
+covariances. A *subject* is a performer.
 """
 
 import math
 from typing import NamedTuple
 
-import torch
 from torch import Tensor
 
-from pyro_rffhsmm.models import RandomFourierFeatures
 from pyro_rffhsmm.models.base import check_durations
-from pyro_rffhsmm.models.motion import PerformedMotions
-from pyro_rffhsmm.ops.types import Censoring
 from pyro_rffhsmm.util.checks import check_count
 
 # A duration as a user gives it: a number of frames, or seconds as text such as "2.5s".
@@ -40,36 +33,6 @@ MAX_LONGEST_RATIO = 4
 TARGET_MEAN_BLOCKS = 20
 # The default block size also brings the longest duration to at most this many blocks.
 MAX_LONGEST_BLOCKS = 100
-
-# With more channels than this, a class has too few frames to estimate a full covariance matrix.
-MAX_FULL_COVARIANCE_CHANNELS = 33
-# The number of random Fourier features of a template.
-NUM_FEATURES = 40
-# The features' lengthscale, as a share of a segment's duration. It lets a template bend about eight
-# times.
-LENGTHSCALE = 0.12
-# The number of positions of a template, which is stretched to each segment's duration.
-NUM_POSITIONS = 24
-# The prior standard deviation of the features' weights, for standardised channels.
-TEMPLATE_SCALE = 0.45
-
-# The strength of the noise prior is counted in frames, and is about this share of the frames in an
-# average class. The strength has to grow with the data: neighbouring frames of real recordings are
-# correlated, so the likelihood overstates their evidence and would overwhelm a fixed prior.
-NOISE_PRIOR_SHARE = 0.3
-# A strong noise prior stops one motion from being divided into classes that differ only in their
-# noise. A class with only this many segments is too small to be divided, and needs no such prior.
-# So the frames of this many segments are subtracted before NOISE_PRIOR_SHARE is applied.
-NOISE_PRIOR_EXEMPT_SEGMENTS = 2
-# This many frames are added to the strength, so that the noise prior has some weight even with
-# little data.
-MIN_NOISE_PRIOR_FRAMES = 3.0
-# The strength of the prior on a class's median duration is counted in segments, and also grows with
-# the data. The strength is 0.5 plus this share of the segments in an average class.
-DURATION_PRIOR_SHARE = 0.13
-# The prior standard deviation of the log median duration is this number, divided by the square root
-# of that prior's strength.
-DURATION_PRIOR_SCALE = 0.2
 
 # The share by which the off-diagonal entries of the pooled noise are reduced. Without this
 # reduction, the noise's directions of least variance would dominate the likelihood, and those
@@ -124,15 +87,6 @@ class DurationBounds(NamedTuple):
         mean = min(max(self.mean / block_size, shortest), longest)
         return DurationBounds(shortest, mean, longest)
 
-    def at_half_rate(self) -> "DurationBounds":
-        """Return the bounds for data of which only every other frame is kept.
-
-        Both limits are halved and rounded up. The mean is halved, but is kept at or above the new
-        shortest duration.
-        """
-        shortest = math.ceil(self.shortest / 2)
-        return DurationBounds(shortest, max(shortest, self.mean / 2), math.ceil(self.longest / 2))
-
 
 def duration_in_frames(name: str, duration: Duration, fps: float | None) -> float | None:
     """Convert a duration argument of ``segment`` to recorded frames. None stays None.
@@ -180,42 +134,6 @@ def complete_bounds(shortest: float | None, mean: float, longest: float | None) 
     check_durations(int(shortest), mean, int(longest))
     capped_longest = min(int(longest), math.ceil(MAX_LONGEST_RATIO * mean))
     return DurationBounds(int(shortest), mean, capped_longest)
-
-
-def build_model(
-    num_classes: int,
-    bounds: DurationBounds,
-    censored: Censoring,
-    num_frames: int,
-    num_channels: int,
-) -> PerformedMotions:
-    """Build the model that ``segment`` fits.
-
-    The model has one subject. For more subjects, the caller sets the model's ``num_subjects``.
-
-    :param bounds: the durations, in the model's frames.
-    :param censored: which ends of a recording may cut a segment short.
-    :param num_frames: how many frames the model will be fitted to. The priors of the noise and of
-        the durations become stronger with more frames.
-    """
-    frames_per_class = num_frames / num_classes
-    duration_prior_segments = 0.5 + DURATION_PRIOR_SHARE * frames_per_class / bounds.mean
-    duration_prior_scale = DURATION_PRIOR_SCALE / math.sqrt(duration_prior_segments)
-    counted_frames = max(0, frames_per_class - NOISE_PRIOR_EXEMPT_SEGMENTS * bounds.mean)
-    return PerformedMotions(
-        num_classes,
-        bounds.shortest,
-        bounds.mean,
-        bounds.longest,
-        censored=censored,
-        num_channels=num_channels,
-        features=RandomFourierFeatures(NUM_FEATURES, LENGTHSCALE),
-        num_positions=NUM_POSITIONS,
-        template_scale=TEMPLATE_SCALE,
-        noise_frames=MIN_NOISE_PRIOR_FRAMES + NOISE_PRIOR_SHARE * counted_frames,
-        full_covariance=num_channels <= MAX_FULL_COVARIANCE_CHANNELS,
-        typical_prior=torch.tensor([math.log(bounds.mean), duration_prior_scale]),
-    )
 
 
 def shrink_covariance(covariance: Tensor) -> Tensor:

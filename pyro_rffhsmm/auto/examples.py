@@ -4,16 +4,13 @@ Known labels are a tensor with the class of each frame, and -1 where it is unkno
 maximal sequence of consecutive frames with the same known label. If the runs are long enough to be
 whole segments, they are called *examples*. The *bounds* are the shortest and longest allowed
 durations of a segment, together with the mean duration that is assumed before the fit.
-``auto.options`` uses the runs to widen and check the bounds. ``auto.problem`` uses the examples of
-a class to set that class's duration priors and starting values. The model is ``PerformedMotions``,
-the Pyro model that ``segment`` fits.
+``auto.options`` uses the runs to widen and check the bounds. ``auto.problem`` uses the examples to
+set the model's duration priors and starting values.
 
 ``segment`` may average each block of consecutive recorded frames into one frame of the model.
 Frames and durations here refer to the model's frames. A *template* is a class's mean trajectory,
-and a *position* is an index along it. The model's site ``typical`` is each class's median duration,
-and its site ``spread`` is the standard deviation of each class's log duration. The *pooled noise*
-is the noise covariance averaged over the classes. A *subject* is a performer, whose frames have a
-constant *offset* in the model.
+and a *position* is an index along it. The *pooled noise* is the noise covariance averaged over the
+classes. A *subject* is a performer, whose frames may have a constant *offset* in the model.
 """
 
 import bisect
@@ -24,19 +21,18 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from pyro_rffhsmm.auto.building import call_optional
 from pyro_rffhsmm.auto.defaults import MAX_LONGEST_RATIO, DurationBounds, shrink_covariance
-from pyro_rffhsmm.auto.search import POOLED_NOISE, PreparedData
-from pyro_rffhsmm.models.motion import PerformedMotions
-from pyro_rffhsmm.ops.types import (
-    Censoring,
-    Segments,
-    Timing,
-    ceil_div,
-    split_evenly,
-    start_offsets,
-)
+from pyro_rffhsmm.distributions import LinearGaussian
+from pyro_rffhsmm.distributions.frames import indexed_matmul
+from pyro_rffhsmm.infer.search.starts import adopt_values
+from pyro_rffhsmm.ops.types import Censoring, Segments, ceil_div, split_evenly, start_offsets
 from pyro_rffhsmm.results.random_intercepts import group_means
-from pyro_rffhsmm.sweep.tracing import Values
+from pyro_rffhsmm.sweep.plan import find_argument_site, offset_site
+from pyro_rffhsmm.sweep.sampler import Sampler, State
+from pyro_rffhsmm.sweep.tracing import Chain, Model
+from pyro_rffhsmm.sweep.updates.conjugate import DirichletRows
+from pyro_rffhsmm.util.shards import Shards
 
 # The runs count as whole segments if the upper quartile of their lengths is at least this share of
 # the mean duration.
@@ -48,18 +44,10 @@ MIN_REPETITION_FRAMES = 4
 # repetitions that the user did not label. `widen_bounds` also applies a cap.
 LONGEST_RUN_MARGIN = 1.3
 
-# The standard deviation of a class's log durations is shrunk towards this value.
-DEFAULT_SPREAD = 0.25
-# In that shrinkage, `DEFAULT_SPREAD` has the weight of this many examples.
-DEFAULT_SPREAD_EXAMPLES = 3
-# The prior standard deviation of the log of `typical`, for a class with examples. It is small, so
-# that unlabelled segments barely move the site.
-TYPICAL_PRIOR_SCALE = 0.03
-# The prior standard deviation of the log of `spread`, for a class with examples.
-SPREAD_PRIOR_SCALE = 0.05
-
+# If the templates cannot be fitted by regression, the sites get this many updates instead.
+NUM_EXAMPLE_UPDATES = 12
 # A class's starting noise is shrunk towards the pooled noise. The pooled noise has the weight of
-# this many segments, each of the mean duration.
+# this many segments, each of the examples' median duration.
 POOLED_NOISE_SEGMENTS = 8
 # The ridge penalty on the weights of the basis functions that make up a starting template.
 TEMPLATE_RIDGE = 2.0
@@ -106,15 +94,27 @@ def separate_repetitions(labels: Tensor, interval_index: Tensor) -> Tensor:
     return labels.index_fill(0, later_start[is_repetition] - 1, -1)
 
 
-def are_whole_segments(run_lengths: Tensor, bounds: DurationBounds) -> bool:
-    """Return whether runs of these lengths seem to be whole segments, and not parts of segments.
+def find_examples(
+    labels: Tensor | None, lengths: Tensor, bounds: DurationBounds, shards: Shards | None = None
+) -> Segments | None:
+    """Return each run as an example, or None if the runs are not whole segments or there are none.
 
-    This is one verdict for all the runs, from the upper quartile of their lengths. Without any runs
-    it is False.
+    This is one verdict for all the runs, from the upper quartile of their lengths.
+
+    :param labels: (frames,), the known labels of the recordings, end to end; or None.
+    :param lengths: the number of frames in each recording.
+    :param shards: if given, the runs of all processes are joined. Only their labels and durations
+        are then meaningful.
     """
-    if not len(run_lengths):
-        return False
-    return bool(run_lengths.double().quantile(0.75) >= MIN_WHOLE_SEGMENT_SHARE * bounds.mean)
+    runs = known_runs(
+        lengths.new_full((int(lengths.sum()),), -1) if labels is None else labels, lengths
+    )
+    if shards is not None:
+        runs = Segments(*map(torch.cat, zip(*shards.gather(runs), strict=True)))
+    if not len(runs.label):
+        return None
+    are_whole = runs.duration.double().quantile(0.75) >= MIN_WHOLE_SEGMENT_SHARE * bounds.mean
+    return runs if are_whole else None
 
 
 def widen_bounds(
@@ -193,135 +193,144 @@ def find_infeasible_run(
 # Priors and starting values from examples
 
 
-def with_empirical_duration_priors(model: PerformedMotions, examples: Segments) -> PerformedMotions:
-    """Return a copy of the model whose duration priors are estimated from the examples.
+def with_example_priors(model: Model, examples: Segments | None, bounds: DurationBounds) -> Model:
+    """Return the model with duration priors from the examples, if it has a method for that."""
+    if examples is None:
+        return model
+    durations = examples.duration.clamp(bounds.shortest, bounds.longest)
+    return call_optional(model, "with_example_durations", examples.label, durations)
 
-    For each class that has examples, ``typical`` and ``spread`` get narrow priors centred on
-    estimates from the examples' log durations. An example that exceeds the model's longest duration
-    counts as having that duration. The other classes keep their priors.
+
+def start_from_examples(sampler: Sampler, chain: Chain, examples: Segments) -> Chain:
+    """Return a copy of the chain whose values fit the examples.
+
+    The templates and the noise are fitted by regression if the model allows it. Otherwise the
+    sampler's updates are applied to the examples alone. Examples say nothing about transitions, so
+    conjugate probabilities start at their prior means.
+
+    :param sampler: holds the standardised frames that the examples lie in.
     """
-    label, num_classes = examples.label.cpu(), model.num_classes
-    log_durations = examples.duration.clamp(max=model.max_duration).double().log().cpu()
-    num_examples = label.bincount(minlength=num_classes)
-    log_typical = label.bincount(log_durations, num_classes) / num_examples.clamp(min=1)
-    squares = label.bincount((log_durations - log_typical[label]).square(), num_classes)
-    squares = squares + DEFAULT_SPREAD_EXAMPLES * DEFAULT_SPREAD**2
-    spread = (squares / (num_examples - 1 + DEFAULT_SPREAD_EXAMPLES)).sqrt()
-    default_priors = model.duration_priors(log_durations)
-
-    def prior(name: str, loc: Tensor, scale: float) -> Tensor:
-        """Return a site's locations and scales (2, classes), empirical where examples exist."""
-        empirical = torch.stack([loc, torch.full_like(loc, scale)])
-        return empirical.where(num_examples > 0, default_priors[name])
-
-    return replace(
-        model,
-        typical_prior=prior("typical", log_typical, TYPICAL_PRIOR_SCALE),
-        spread_prior=prior("spread", spread.log(), SPREAD_PRIOR_SCALE),
+    # Cut any example that is too long into nearly equal segments, and make each a recording.
+    hsmm = chain.trace().hsmm
+    example, start, stop = split_evenly(
+        examples.duration, ceil_div(examples.duration, hsmm.max_duration)
+    )
+    lengths = stop - start
+    first_frame = (start_offsets(sampler.lengths)[examples.sequence] + examples.start)[
+        example
+    ] + start
+    sequence, age, _ = split_evenly(lengths, lengths)
+    example_sampler = replace(
+        sampler, frames=sampler.frames.select(first_frame[sequence] + age), lengths=lengths
+    )
+    segments = Segments(
+        sequence=torch.arange(len(lengths), device=lengths.device),
+        start=torch.zeros_like(lengths),
+        duration=lengths.clamp(min=hsmm.min_duration),
+        label=examples.label[example],
     )
 
-
-def start_from_examples(model: PerformedMotions, data: PreparedData, examples: Segments) -> Values:
-    """Fit the examples, and return starting values for the pooled noise and for all sites.
-
-    A class without examples starts with a zero template, and with the identity as its noise
-    covariance, which is as wide as the standardised data.
-
-    Each subject's offset normally starts at the mean of its frames. The offsets start at zero if
-    there is only one subject, or if subtracting the means would remove most of the differences
-    between the classes, as happens when each subject performs mostly one class.
-
-    :param data: the standardised frames that the examples lie in, with the subject of each.
-    """
-    centred = _fit_examples(model, data, examples, subtract_subject_means=True)
-    uncentred = _fit_examples(model, data, examples, subtract_subject_means=False)
-    if centred.explained >= MIN_EXPLAINED_SHARE * uncentred.explained:
-        return centred.values
-    return uncentred.values
+    fitted_chain = _start_by_regression(sampler, example_sampler, segments, chain)
+    if fitted_chain is None:
+        state = State([chain], [segments], torch.zeros(1))
+        *_, (fitted_chain,) = example_sampler.draw_parameters(
+            state, tune=True, may_be_impossible=True, num_draws=NUM_EXAMPLE_UPDATES
+        )
+    sites = fitted_chain.trace().sites
+    for name in sampler.plan.sites_updated_by(DirichletRows):
+        fitted_chain.set(name, sites[name].fn.mean)
+    return fitted_chain
 
 
 class _ExampleFit(NamedTuple):
-    """Values of the model's sites that were fitted to the examples, and how well they fit."""
+    """The parameters of a ``LinearGaussian`` that were fitted to the examples, for C classes."""
 
-    values: Values
-    # How much the templates explain: logdet Cov(frames - offsets) - logdet Cov(residuals), over the
-    # examples' frames. Both covariances are regularised first.
+    weights: Tensor  # (C, features, channels)
+    noise: Tensor  # (C, channels, channels), the covariances
+    pooled_noise: Tensor  # (channels, channels)
+    # How much the templates explain: logdet Cov(frames) - logdet Cov(residuals), over the examples'
+    # frames. Both covariances are regularised first.
     explained: float
 
 
-class _ExampleFrames(NamedTuple):
-    """The frames that lie in examples. Each field has one entry for each such frame."""
+def _start_by_regression(
+    sampler: Sampler, example_sampler: Sampler, segments: Segments, chain: Chain
+) -> Chain | None:
+    """Return a copy of the chain with templates, noise and offsets that fit the examples.
 
-    frame_index: Tensor  # the index into all frames, end to end
-    position: Tensor  # the position in the template
-    label: Tensor
+    Each subject's offset normally starts at the mean of its frames. The offsets start at zero if
+    subtracting the means would remove most of the differences between the classes, as happens when
+    each subject performs mostly one class.
+
+    :param sampler: holds all the frames of the search.
+    :param example_sampler: holds the examples' frames, and ``segments`` describes those.
+    :returns: None unless the emission is a ``LinearGaussian`` whose weights are a site, with no
+        lags and no inputs but the offsets, and the fitted values suit their sites.
+    """
+    trace, frames = chain.trace(), example_sampler.frames
+    hsmm, emission = trace.hsmm, trace.hsmm.emission
+    weights_site, offsets_site = find_argument_site(trace, "weights"), offset_site(trace)
+    if not isinstance(emission, LinearGaussian) or weights_site is None:
+        return None
+    if emission.features.dim() > 2 or (emission.has_regressors and offsets_site is None):
+        return None
+
+    position = (
+        hsmm.emission_index(segments, frames, example_sampler.lengths) % hsmm.timing.num_positions
+    )
+    design, label = (
+        emission.features.double()[position],
+        segments.frame_labels(example_sampler.lengths),
+    )
+    prior_frames = POOLED_NOISE_SEGMENTS * float(segments.duration.median())
+    fit = _fit_examples(frames.value.double(), design, label, hsmm.num_classes, prior_frames)
+    values = {}
+    if offsets_site is not None:
+        assert sampler.frames.groups is not None
+        means = group_means(sampler.frames.value.double(), sampler.frames.groups, hsmm.num_groups)
+        centred = frames.value - means[frames.groups]
+        centred_fit = _fit_examples(centred, design, label, hsmm.num_classes, prior_frames)
+        if centred_fit.explained >= MIN_EXPLAINED_SHARE * fit.explained:
+            fit = centred_fit
+            values[offsets_site] = means.view(chain.values[offsets_site].shape)
+    values[weights_site] = fit.weights
+    if (precision_site := find_argument_site(trace, "precision")) is not None:
+        is_full = emission.full_covariance
+        values[precision_site] = fit.noise.inverse() if is_full else 1 / fit.noise.diagonal(0, 1, 2)
+    model = call_optional(chain.bound_model.model, "with_pooled_noise", fit.pooled_noise)
+    chain = chain.with_model(model)
+    return chain if len(adopt_values(chain, values)) == len(values) else None
 
 
 def _fit_examples(
-    model: PerformedMotions, data: PreparedData, examples: Segments, subtract_subject_means: bool
+    value: Tensor, design: Tensor, label: Tensor, num_classes: int, prior_frames: float
 ) -> _ExampleFit:
     """Fit each class's template to its examples by ridge regression, and then estimate its noise.
 
-    Missing values count as zero once the offsets have been subtracted. The initial and transition
-    probabilities are set to uniform. ``typical`` and ``spread`` are set to their prior medians.
+    A class without examples gets a zero template, and the identity as its noise covariance, which
+    is as wide as the standardised data.
 
-    :param subtract_subject_means: whether each subject's offset is the mean of its frames, or zero.
-        With only one subject, the offset is always zero.
+    :param value: the examples' frames. Missing values count as zero.
+    :param design: the features of each of those frames.
+    :param label: the class of each.
+    :param prior_frames: the weight with which a class's noise is shrunk towards the pooled noise.
     """
-    num_classes, subject = model.num_classes, data.frames.groups
-    assert subject is not None
-    value = data.frames.value.double()
-    uses_offsets = subtract_subject_means and model.num_subjects > 1
-    offsets = group_means(value, subject, model.num_subjects) * uses_offsets
-    frame, position, label = _locate_example_frames(model, examples, data.lengths)
-    value = (value[frame] - offsets[subject[frame]]).nan_to_num()
-    basis = model.basis(value)
+    value = value.nan_to_num()
     is_member = (label == torch.arange(num_classes).to(label)[:, None]).double()
 
     def class_products(first: Tensor, second: Tensor) -> Tensor:
         """Return ``first.T @ second`` for each class, over the rows that are its frames."""
         return (is_member[:, None] * first.T) @ second
 
-    design = basis[position]
-    ridge = TEMPLATE_RIDGE * torch.eye(basis.size(1)).to(value)
+    ridge = TEMPLATE_RIDGE * torch.eye(design.size(1)).to(value)
     gram = class_products(design, design)
     weights = torch.linalg.solve(gram + ridge, class_products(design, value))
 
-    residual = value - (basis @ weights)[label, position]
+    residual = value - indexed_matmul(design, weights, label)
     scatter = class_products(residual, residual)
     num_frames = is_member.sum(1)[:, None, None]
     pooled = shrink_covariance(scatter.sum(0) / num_frames.sum())
-    prior_frames = POOLED_NOISE_SEGMENTS * model.mean_duration
     noise = (scatter + prior_frames * pooled) / (num_frames + prior_frames)
     noise = noise.where(num_frames > 0, torch.eye(len(pooled)).to(value))
-
-    is_full = model.full_covariance
-    values = {
-        "initial": value.new_full((num_classes,), 1 / num_classes),
-        "transition": value.new_full((num_classes, num_classes), 1 / num_classes),
-        "weights": weights,
-        "precision": torch.linalg.inv(noise) if is_full else 1 / noise.diagonal(0, 1, 2),
-        "offsets": offsets,
-        POOLED_NOISE: pooled if is_full else pooled.diagonal(),
-        **{name: loc.exp() for name, (loc, _) in model.duration_priors(value[0]).items()},
-    }
     total_covariance = shrink_covariance(torch.atleast_2d(value.T.cov(correction=0)))
-    return _ExampleFit(values, float(total_covariance.logdet() - pooled.logdet()))
-
-
-def _locate_example_frames(
-    model: PerformedMotions, examples: Segments, lengths: Tensor
-) -> _ExampleFrames:
-    """List the frames of all examples, with the template position and the class of each.
-
-    An example that exceeds the model's longest duration is first cut into nearly equal segments.
-    """
-    segments_per_example = ceil_div(examples.duration, model.max_duration)
-    example, start, stop = split_evenly(examples.duration, segments_per_example)
-    duration = stop - start
-    first_frame = (start_offsets(lengths)[examples.sequence] + examples.start)[example] + start
-    # Cutting each segment into single frames gives each frame's segment, and its index within it.
-    segment, age, _ = split_evenly(duration, duration)
-    timing = Timing(model.min_duration, model.max_duration, model.num_positions, model.stretch)
-    position = timing.position(age, duration[segment])
-    return _ExampleFrames(first_frame[segment] + age, position, examples.label[example][segment])
+    return _ExampleFit(weights, noise, pooled, float(total_covariance.logdet() - pooled.logdet()))

@@ -32,7 +32,8 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from pyro_rffhsmm.auto.defaults import MAX_FULL_COVARIANCE_CHANNELS, DurationBounds, complete_bounds
+from pyro_rffhsmm.auto.building import ModelBuilder, ModelFactory
+from pyro_rffhsmm.auto.defaults import DurationBounds, complete_bounds
 from pyro_rffhsmm.auto.examples import (
     find_infeasible_run,
     known_runs,
@@ -40,6 +41,8 @@ from pyro_rffhsmm.auto.examples import (
     widen_bounds,
 )
 from pyro_rffhsmm.auto.problem import PreparedProblem
+from pyro_rffhsmm.infer.search.config import SearchConfig
+from pyro_rffhsmm.models.motion import MAX_FULL_COVARIANCE_CHANNELS
 from pyro_rffhsmm.ops.types import Censoring
 from pyro_rffhsmm.signals.labels import (
     TEMPLATE_SEPARATOR,
@@ -51,6 +54,7 @@ from pyro_rffhsmm.signals.mending import MendOptions, fit_mends
 from pyro_rffhsmm.signals.preparation import Pieces, Preparation
 from pyro_rffhsmm.signals.recordings import Batch
 from pyro_rffhsmm.signals.steps import AverageWithMovement
+from pyro_rffhsmm.sweep.priors import Priors
 from pyro_rffhsmm.util.notes import Note, NoteKind, plural
 from pyro_rffhsmm.util.progress import Progress
 from pyro_rffhsmm.util.shards import Shards
@@ -80,6 +84,9 @@ class Options:
     :ivar censored: which ends of a recording may cut a segment short.
     :ivar mend: which kinds of sensor fault to repair.
     :ivar dtype: the dtype of the model's frames.
+    :ivar model: builds the Pyro model.
+    :ivar priors: the priors to swap in, if any.
+    :ivar search: the tuning of the main search.
     :ivar seed: the random seed of the fit.
     :ivar progress: the progress bar, which all stages of the fit share.
     :ivar shards: communicates between the ranks.
@@ -103,6 +110,9 @@ class Options:
     censored: Censoring
     mend: MendOptions
     dtype: torch.dtype
+    model: ModelFactory
+    priors: Priors | None
+    search: SearchConfig
     seed: int
     progress: Progress
     shards: Shards
@@ -183,9 +193,10 @@ class Options:
             known_labels=known_labels,
             search_labels=search_labels,
             subjects=self._number_subjects(pieces, mean_duration),
-            bounds=bounds,
-            censored=self.censored,
-            seed=self.seed,
+            builder=ModelBuilder(
+                self.model, self.priors, bounds, self.censored, signal.data.size(1), self.seed
+            ),
+            config=self.search,
             progress=self.progress,
             shards=self.shards,
         )

@@ -1,4 +1,4 @@
-"""The function ``segment``, which segments recordings with a ready-made model.
+"""The function ``segment``, which segments recordings with a ready-made model or the user's own.
 
 It checks its arguments and then takes these steps, with the help of the modules named:
 
@@ -21,16 +21,19 @@ from dataclasses import replace
 import torch
 
 from pyro_rffhsmm.auto.background import Background
+from pyro_rffhsmm.auto.building import ModelFactory, check_factory
 from pyro_rffhsmm.auto.defaults import Duration, duration_in_frames
 from pyro_rffhsmm.auto.options import Options
-from pyro_rffhsmm.auto.problem import COUNTING_STAGE, FINDING_STAGE
+from pyro_rffhsmm.auto.problem import COUNTING_STAGE, FINDING_STAGE, SEARCH
 from pyro_rffhsmm.auto.time_scale import (
-    TRIAL_SCHEDULE,
+    TRIAL_SEARCH,
     candidate_durations,
     plausible_alternative,
     rank_durations,
 )
-from pyro_rffhsmm.infer.summary import MAX_DISAGREEMENT, ClassAxes, permute_classes
+from pyro_rffhsmm.infer.search.config import SearchConfig
+from pyro_rffhsmm.infer.search.driver import SearchOutcome
+from pyro_rffhsmm.infer.summary import MAX_DISAGREEMENT, find_class_axes, with_permuted_classes
 from pyro_rffhsmm.models.motion import PerformedMotions
 from pyro_rffhsmm.ops.types import Censoring
 from pyro_rffhsmm.results import Result
@@ -38,9 +41,10 @@ from pyro_rffhsmm.results.classes import ClassMerging, complete_class_names
 from pyro_rffhsmm.signals.labels import TEMPLATE_SEPARATOR, KnownLabels
 from pyro_rffhsmm.signals.mending import MendOptions
 from pyro_rffhsmm.signals.recordings import Batch, Sequences, as_batch, common_rate
+from pyro_rffhsmm.sweep.priors import Priors
 from pyro_rffhsmm.util.archive import FilePath
 from pyro_rffhsmm.util.checks import check_count, check_fps
-from pyro_rffhsmm.util.global_state import one_thread
+from pyro_rffhsmm.util.global_state import distribution_validation, isolated_state, one_thread
 from pyro_rffhsmm.util.notes import Note, NoteKind, NoteWarning, issue_warnings, plural
 from pyro_rffhsmm.util.progress import Progress
 from pyro_rffhsmm.util.shards import Shards
@@ -65,6 +69,8 @@ def segment(
     max_duration: Duration = None,
     seed: int = 0,
     *,
+    model: ModelFactory = PerformedMotions,
+    priors: Priors | None = None,
     labels: KnownLabels | None = None,
     subjects: Sequence[Hashable] | None = None,
     fps: float | None = None,
@@ -72,18 +78,19 @@ def segment(
     downsample: int | None = None,
     censored: Censoring = "end",
     num_chains: int = 6,
-    num_sweeps: int = 1,
+    num_sweeps: int | None = None,
     dtype: torch.dtype = torch.float32,
     progress: bool | None = None,
     checkpoint: FilePath | None = None,
     distributed: bool = False,
+    search: SearchConfig = SEARCH,
 ) -> Result:
     """Cut recordings into segments, and sort the segments into classes of recurring motions.
 
-    This fits a hidden semi-Markov model whose hidden states are the classes. Each class has a mean
-    trajectory that stretches to fit a segment, a noise covariance and a distribution of durations.
-    Several chains search for the classes on a subsample of the data, and Gibbs sweeps over all the
-    data follow. To fit a model of your own, use :class:`BlockedGibbs`.
+    This fits a hidden semi-Markov model whose hidden states are the classes. In the default model,
+    each class has a mean trajectory that stretches to fit a segment, a noise covariance and a
+    distribution of durations. Several chains search for the classes on a subsample of the data, and
+    Gibbs sweeps over all the data follow. ``model`` and ``priors`` change the model.
 
     Only the recordings are required. The settings that help most are ``mean_duration``,
     ``num_classes`` and ``labels``, in that order. The result's ``notes`` say what was chosen for
@@ -115,6 +122,16 @@ def segment(
         longer activity becomes several segments of one class.
     :param seed: the random seed. The same seed gives the same result, and torch's global random
         state is left unchanged.
+    :param model: a class or function that builds a Pyro model from ``(num_classes, min_duration,
+        mean_duration, max_duration)``, such as :class:`RFFHSMM`, a subclass of
+        :class:`PerformedMotions`, or a ``functools.partial`` of either. It is also given
+        ``censored``, ``num_channels`` and ``num_subjects`` if it takes them. What it builds is
+        called with ``(data, lengths)``, and with ``subjects`` if it takes that. The model sees
+        prepared frames: the channels are standardised, channels that measure movement are appended,
+        and durations count averaged frames (see ``downsample``). Any setting that you leave out is
+        chosen with the default model.
+    :param priors: distributions that replace the priors of the model's latent sites, by the sites'
+        names, as in ``{"weights": dist.Laplace(0.0, 0.3)}``. Each is broadcast to its site's shape.
     :param labels: the known classes of some frames. These frames have the same classes in the
         result, except that frames which are averaged together (see ``downsample``) share one class.
         Give the output of :func:`read_intervals`, or a list with an entry for each recording. An
@@ -146,9 +163,11 @@ def segment(
         best with the others is kept, and ``num_chains`` Gibbs chains start from it. With more
         chains, the result depends less on the seed. The search runs only one chain if
         ``labels`` give whole segments of all classes, or of all but one class.
-    :param num_sweeps: the number of Gibbs sweeps over all the data. One sweep is usually enough for
-        the labels, but more sweeps give smoother probabilities. The first ``num_sweeps // 2``
-        sweeps are warm-up. Use at least 20 sweeps if you want ``result.diagnostics``.
+    :param num_sweeps: the number of Gibbs sweeps over all the data. The first ``num_sweeps // 2``
+        are warm-up, and each later sweep gives every chain one draw. The default is a single sweep,
+        which is usually enough for the labels, and in which every chain makes six draws. Those show
+        the parameters' uncertainty given one segmentation, and not the segmentation's own. Use at
+        least 20 sweeps if you want ``result.diagnostics``.
     :param dtype: the floating-point type of the frames that the model is fitted to.
     :param progress: whether to show a progress bar. By default it appears in a terminal or
         notebook, after two seconds.
@@ -156,6 +175,7 @@ def segment(
         sweeps from that file. The search is not saved, and is run again.
     :param distributed: whether to fit with all processes of the default ``torch.distributed``
         group. Each process passes different recordings, and gets the labels of its own recordings.
+    :param search: the tuning of the search, which the project's benchmarks vary. It is not public.
     :returns: a :class:`Result`. Print it for a summary. Its most useful members are:
 
         - ``segments``, a DataFrame with a row for each segment. The columns are ``sequence`` (the
@@ -174,6 +194,7 @@ def segment(
           are taken to have the fitted frame rate.
         - ``probabilities()``, which returns an object for each recording. Its ``classes`` is a
           tensor of shape ``(frames, classes)``.
+        - ``refit(model=..., priors=...)``, which fits a variant, starting from this result.
         - ``save(path)``, which writes a file. ``pyro_rffhsmm.load(path)`` returns the result again.
     :raises ValueError: if a setting is invalid, or contradicts another one or the known labels.
 
@@ -198,7 +219,9 @@ def segment(
     ['gesture 0', 'gesture 1', 'gesture 2']
     """
     check_count("num_chains", num_chains)
-    check_count("num_sweeps", num_sweeps)
+    check_factory(model, priors)
+    if num_sweeps is not None:
+        check_count("num_sweeps", num_sweeps)
     if num_classes is not None:
         check_count("num_classes", num_classes)
     if downsample is not None:
@@ -228,6 +251,9 @@ def segment(
             censored=censored,
             mend=mend,
             dtype=dtype,
+            model=model,
+            priors=priors,
+            search=search,
             seed=seed,
             progress=bar,
             shards=shards,
@@ -239,21 +265,22 @@ def segment(
         if mean is None:
             mean, notes = _choose_mean_duration(options)
         problem = options.prepare(mean, downsample)
-        problem.announce_sampling_work(num_chains, num_sweeps)
+        problem.announce_sampling_work(num_chains, num_sweeps or 1)
         search_result, background = problem.find_classes(num_model_classes, num_chains)
-        if search_result.interrupted:
+        if search_result.outcome.interrupted:
             result = problem.sample_and_label(search_result, num_chains, 1, checkpoint=None)
             _mark_as_interrupted(result)
         else:
             result = problem.sample_and_label(search_result, num_chains, num_sweeps, checkpoint)
+        result = _renumber_classes(result, search_result.outcome, background, shards)
 
-    result = _renumber_classes(result, background, shards)
     result = _name_classes(result, options.known_names)
     cautions = [note for note in result.sampler_notes if note.kind not in IGNORED_SAMPLER_NOTES]
-    cautions += options.mends.warnings + _disagreement_warnings(search_result.disagreement)
-    issue_warnings(cautions)
+    cautions += options.mends.warnings + _disagreement_warnings(search_result.outcome.disagreement)
     notes += options.preparation_notes(problem)
+    notes += search_result.subject_use.notes(were_subjects_given=subjects is not None)
     notes += _class_notes(result, was_count_inferred=num_classes is None)
+    issue_warnings(notes + cautions)
     result.notes = [str(note) for note in notes + cautions]
     return result
 
@@ -291,7 +318,7 @@ def _choose_mean_duration(options: Options) -> tuple[float, list[Note]]:
     unconstrained = replace(options, labels=None, shortest=None, longest=None)
     durations = candidate_durations(lengths, shortest, longest)
     options.progress.expect(TIME_SCALE_STAGE, TIME_SCALE_WORK * len(durations))
-    on_sweep = options.progress.begin(TIME_SCALE_STAGE, TRIAL_SCHEDULE.num_sweeps * len(durations))
+    on_sweep = options.progress.begin(TIME_SCALE_STAGE, TRIAL_SEARCH.num_steps * len(durations))
     trials = rank_durations(durations, unconstrained.prepare, on_sweep)
     trials = shards.gather(trials)[0]  # all ranks use the first rank's ranking
     best_duration = trials[0].duration
@@ -307,17 +334,21 @@ def _choose_mean_duration(options: Options) -> tuple[float, list[Note]]:
 # Numbering and naming the classes
 
 
-def _renumber_classes(result: Result, background: Background, shards: Shards) -> Result:
+def _renumber_classes(
+    result: Result, outcome: SearchOutcome, background: Background, shards: Shards
+) -> Result:
     """Return the result with its classes numbered in order of first appearance in the recordings.
 
     Classes with known labels are the exception, and keep their numbers. The other classes get the
     remaining numbers, with unused classes after the used ones. If there is both an idle class and a
     one-off class, the one-off class gets the last number, and its segments are reported as the idle
-    class. The fitted parameters are permuted to match.
+    class. The fitted parameters are permuted to match. If that would change the model's density, as
+    when the classes have different priors, all classes keep their numbers.
 
+    :param outcome: the search that the result started from, on whose subsample that is tested.
     :param background: the background classes, under their old numbers.
     """
-    fitted, segmentation = result.fitted, result.segmentation
+    segmentation = result.segmentation
     segments, num_classes = segmentation.segments, len(result.class_names)
     # The segments of class c are reported as class `reported_as[c]`. Both use the old numbering.
     reported_as = torch.arange(num_classes, device=segments.label.device)
@@ -334,11 +365,17 @@ def _renumber_classes(result: Result, background: Background, shards: Shards) ->
     movable = [label for label in wanted_order if label not in known_classes]
     new_number = torch.arange(num_classes, device=reported_as.device)
     new_number[movable] = new_number[sorted(movable)]
-    old_number = new_number.argsort()
+    with isolated_state(0), distribution_validation(False):
+        class_axes = find_class_axes(outcome.sampler, outcome.state, new_number[None])
+        if class_axes is not None:
+            result = with_permuted_classes(result, class_axes, new_number)
+    if class_axes is None:
+        result = replace(result, background=background.reported_class)
+        return (
+            result.with_merged_classes(reported_as, result.class_names) if merged_away else result
+        )
 
-    assert isinstance(fitted.model, PerformedMotions)
-    latent = permute_classes(fitted.latent, _class_axes(fitted.model), new_number)
-    class_permutations = new_number[fitted.class_permutations][:, old_number]
+    old_number = new_number.argsort()
     merging = ClassMerging()
     if merged_away:
         merging = ClassMerging(new_number[reported_as][old_number], num_classes - 1)
@@ -346,27 +383,11 @@ def _renumber_classes(result: Result, background: Background, shards: Shards) ->
     old_background = background.reported_class
     return replace(
         result,
-        samples=latent,
         class_names=result.class_names[: num_classes - len(merged_away)],
         background=None if old_background is None else int(new_number[old_background]),
-        fitted=replace(
-            fitted, latent=latent, class_permutations=class_permutations, merging=merging
-        ),
+        fitted=replace(result.fitted, merging=merging),
         segmentation=replace(segmentation, segments=segments),
     )
-
-
-def _class_axes(model: PerformedMotions) -> ClassAxes:
-    """Return, for each Pyro site of ``segment``'s model, the axes that run over classes."""
-    return {
-        "initial": (-1,),
-        "typical": (-1,),
-        "spread": (-1,),
-        "transition": (-2, -1),
-        "weights": (-3,),
-        "offsets": (),
-        "precision": (-3,) if model.full_covariance else (-2,),
-    }
 
 
 def _name_classes(result: Result, known_names: list[str]) -> Result:

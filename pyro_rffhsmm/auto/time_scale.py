@@ -13,13 +13,17 @@ import math
 from collections.abc import Callable
 from typing import NamedTuple
 
+import torch
 from torch.special import entr
 
 from pyro_rffhsmm.auto.defaults import shrink_covariance
 from pyro_rffhsmm.auto.problem import PreparedProblem
-from pyro_rffhsmm.auto.search import Schedule, SearchResult
+from pyro_rffhsmm.infer.search.config import SearchConfig
+from pyro_rffhsmm.infer.search.driver import SearchOutcome
 from pyro_rffhsmm.ops.types import Segments
 from pyro_rffhsmm.results.random_intercepts import group_means
+from pyro_rffhsmm.sweep.statistics import PARTS, part_log_likelihood
+from pyro_rffhsmm.util.global_state import isolated_state
 
 # The first candidate, unless the user's limits on durations call for another (see
 # `candidate_durations`). A shorter segment has no visible shape.
@@ -36,15 +40,18 @@ MIN_SEGMENTS_IN_RECORDING = 3
 TRIAL_BLOCKS_PER_SEGMENT = 12
 # The number of classes with which a trial starts.
 TRIAL_CLASSES = 8
-# The size of a trial's subsample, in segments of the candidate duration.
-TRIAL_SEGMENTS = 120
 # The number of chains in a trial. With only two chains, their agreement would be largely a matter
 # of chance.
 TRIAL_CHAINS = 4
-# The steps of a trial's search. `penalty_per_class` makes it merge classes that add little.
+# A trial's search. `penalty_per_class` makes it merge classes that add little.
 # Otherwise the chains would use the spare classes in different ways, and so disagree.
-TRIAL_SCHEDULE = Schedule(
-    annealing_sweeps=4, rounds=4, inverse_temperature=0.45, penalty_per_class=0.02
+TRIAL_SEARCH = SearchConfig(
+    subsample_segments=120,
+    segments_per_class=0,
+    annealing_sweeps=4,
+    rounds=4,
+    penalty_per_class=0.02,
+    shifts=(),
 )
 
 # A duration other than the best is reported as plausible only if its score is over this share of
@@ -147,34 +154,38 @@ def plausible_alternative(ranked_trials: list[Trial]) -> Trial | None:
 
 def _run_trial(duration: int, problem: PreparedProblem, on_sweep: Callable[[], None]) -> Trial:
     """Search for classes in a subsample of ``problem``, the data prepared for this duration."""
-    data = problem.subsample(TRIAL_SEGMENTS)
-    search_result = problem.run_search(data, TRIAL_CLASSES, TRIAL_SCHEDULE, TRIAL_CHAINS, on_sweep)
-    if search_result.interrupted:
+    problem = problem.with_default_model()
+    outcome = problem.run_search(TRIAL_CLASSES, TRIAL_SEARCH, TRIAL_CHAINS, on_sweep).outcome
+    if outcome.interrupted:
         raise KeyboardInterrupt
-    conditional_entropy, repeat_share = _transition_statistics(search_result.segments)
+    conditional_entropy, repeat_share = _transition_statistics(outcome.state.segments[0])
     return Trial(
         duration=duration,
-        gain=_gain_over_one_gaussian(search_result, problem.num_subjects),
-        agreement=1 - search_result.disagreement,
+        gain=_gain_over_one_gaussian(outcome),
+        agreement=1 - outcome.disagreement,
         conditional_entropy=conditional_entropy,
         repeat_share=repeat_share,
     )
 
 
-def _gain_over_one_gaussian(search_result: SearchResult, num_subjects: int) -> float:
+def _gain_over_one_gaussian(outcome: SearchOutcome) -> float:
     """Return the ``gain`` of a ``Trial``: how much better a search's fit is than a baseline.
 
     The baseline is a Gaussian with a mean for each subject (performer) and a common covariance.
     """
-    frames = search_result.data.frames
-    value, subject = frames.value.double(), frames.groups
-    assert subject is not None
+    trace, frames = outcome.state.chains[0].trace(), outcome.sampler.frames
+    with isolated_state(0):  # missing values may be drawn
+        statistics = outcome.sampler.local_statistics(trace, outcome.state.segments[0])
+    log_likelihood = sum(part_log_likelihood(part, trace.hsmm, statistics) for part in PARTS)
+
+    value, num_subjects = frames.value.double(), trace.hsmm.num_groups
+    subject = torch.zeros_like(value[:, 0]).long() if frames.groups is None else frames.groups
     observed = ~value.isnan()
     centred = (value - group_means(value, subject, num_subjects)[subject]).nan_to_num()
     covariance = shrink_covariance(centred.T @ centred / observed.sum(0).max())
     mean_square = ((centred @ covariance.inverse()) * centred).sum() / observed.sum()
     baseline = -0.5 * (covariance.logdet() / len(covariance) + mean_square + math.log(2 * math.pi))
-    return float(search_result.log_likelihood / observed.sum() - baseline)
+    return float(log_likelihood / observed.sum() - baseline)
 
 
 def _transition_statistics(segments: Segments) -> tuple[float, float]:

@@ -3,8 +3,8 @@
 The sampler chooses its updates by the *family* of a prior or an emission, which is the
 distribution's Python type without the wrappers from ``.to_event`` and ``.expand``.
 ``base_distribution`` removes those wrappers, ``is_family`` tests the type, and ``base_constraint``
-unwraps a support in the same way. The remaining functions evaluate an emission where the data is
-NaN (missing) or outside the distribution's support.
+unwraps a support in the same way. ``broadcast_prior`` adds such wrappers. The remaining functions
+evaluate an emission where the data is NaN (missing) or outside the distribution's support.
 
 An *emission* is the distribution of one *frame* (time step) of D *channels* (dimensions). Its event
 shape is (D,). Its batch shape ends in (C, G), for C *classes* (hidden states) and G *positions*
@@ -14,6 +14,7 @@ diagonal.
 """
 
 import math
+from collections.abc import Sequence
 from typing import Any
 
 import pyro.distributions as dist
@@ -22,7 +23,7 @@ from pyro.distributions.torch_distribution import ExpandedDistribution
 from torch import Tensor
 from torch.distributions import Distribution, Independent, constraints
 
-from pyro_rffhsmm.util.tensors import MAX_TEMPORARY_ELEMENTS
+from pyro_rffhsmm.util.tensors import MAX_TEMPORARY_ELEMENTS, broadcast_shapes
 
 # The wrappers that change only a distribution's shape. Their subclasses may change more than that,
 # so types are compared exactly and not with isinstance.
@@ -57,6 +58,30 @@ def base_constraint(support: Any) -> Any:
     while hasattr(support, "base_constraint"):
         support = support.base_constraint
     return support
+
+
+def broadcast_prior(name: str, prior: Any, shape: Sequence[int], event_dim: int) -> Any:
+    """Return independent copies of a prior, as the distribution of a site with this shape.
+
+    :param name: the site's name, for the error message.
+    :param event_dim: how many of the site's last dimensions are event dimensions.
+    :raises ValueError: if the prior does not broadcast to the shape.
+    """
+    prior = base_distribution(prior)
+    num_own_event_dims = len(prior.event_shape)
+    batch_shape = torch.Size(shape[: len(shape) - num_own_event_dims])
+    try:
+        broadcast = broadcast_shapes(prior.batch_shape, batch_shape) + prior.event_shape
+    except RuntimeError:
+        broadcast = None
+    if broadcast != tuple(shape) or num_own_event_dims > event_dim:
+        raise ValueError(
+            f"The prior for {name!r} has shape {tuple(prior.batch_shape + prior.event_shape)}; "
+            f"give one that broadcasts to {tuple(shape)}, with at most {event_dim} event dims."
+        )
+    if prior.batch_shape != batch_shape:
+        prior = prior.expand(batch_shape)
+    return dist.Independent(prior, event_dim - num_own_event_dims)
 
 
 def log_prob_observed(emission: Distribution, value: Tensor) -> Tensor:

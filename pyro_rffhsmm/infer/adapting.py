@@ -22,7 +22,8 @@ from pyro_rffhsmm.distributions.families import base_constraint, base_distributi
 from pyro_rffhsmm.distributions.hsmm import batched_transition_weights
 from pyro_rffhsmm.distributions.linear_gaussian import as_regression, without_regressors
 from pyro_rffhsmm.infer.history import History
-from pyro_rffhsmm.infer.search.driver import Search
+from pyro_rffhsmm.infer.search.config import SearchConfig
+from pyro_rffhsmm.infer.search.driver import anneal
 from pyro_rffhsmm.infer.search.starts import random_start
 from pyro_rffhsmm.infer.summary import summarise
 from pyro_rffhsmm.results import Result
@@ -54,7 +55,7 @@ NUM_STARTS_PER_KIND = 3
 # The search for a starting state. It only anneals, which means that it sweeps with a tempered
 # likelihood. It has no rounds of splitting and merging classes, because the classes are already
 # fitted.
-ANNEALING = Search(rounds=0)
+ANNEALING = SearchConfig(rounds=0)
 
 # A flag for each effect. The possible keys are "groups", "inputs" (those of the emission) and
 # "transition_inputs". Each value is a boolean vector with an entry for each group or input column.
@@ -221,7 +222,7 @@ def _find_start(sampler: Sampler, chain: Chain, sites: list[str]) -> State:
         log_likelihood=torch.zeros(2 * NUM_STARTS_PER_KIND),  # a placeholder until the next sweep
     )
 
-    *_, annealed = ANNEALING.steps(sampler, all_starts)
+    *_, annealed = anneal(sampler, all_starts, ANNEALING, is_random=True)
     # Annealing ends below an inverse temperature of 1, so make two ordinary sweeps before judging.
     state = sampler.sweep(sampler.sweep(annealed, tune=True), tune=True)
     log_priors = [

@@ -38,14 +38,25 @@ from pyro_rffhsmm.infer.checks import (
     require_shardable,
 )
 from pyro_rffhsmm.infer.history import Checkpoint, History, fingerprint
-from pyro_rffhsmm.infer.search.driver import Search
-from pyro_rffhsmm.infer.search.starts import initial_chains, kmeans_start, random_start
+from pyro_rffhsmm.infer.search.config import SearchConfig
+from pyro_rffhsmm.infer.search.driver import search as run_search
+from pyro_rffhsmm.infer.search.half_rate import at_full_rate
+from pyro_rffhsmm.infer.search.starts import (
+    WarmStart,
+    adopt_values,
+    centre_offsets,
+    initial_chains,
+    kmeans_start,
+    random_start,
+)
+from pyro_rffhsmm.infer.search.subsample import gather_windows
 from pyro_rffhsmm.infer.summary import summarise
 from pyro_rffhsmm.results import Result
 from pyro_rffhsmm.results.prediction import ChainOrigin
 from pyro_rffhsmm.signals.labels import KnownLabels, as_known_labels
 from pyro_rffhsmm.signals.recordings import Batch, Sequences, as_batch
 from pyro_rffhsmm.sweep.plan import Plan, make_plan
+from pyro_rffhsmm.sweep.priors import Priors, check_priors, with_priors
 from pyro_rffhsmm.sweep.sampler import PaperSampler, Sampler, State
 from pyro_rffhsmm.sweep.statistics import log_joint
 from pyro_rffhsmm.sweep.tracing import (
@@ -66,9 +77,17 @@ from pyro_rffhsmm.util.notes import Note, NoteKind, issue_warnings
 from pyro_rffhsmm.util.progress import Progress
 from pyro_rffhsmm.util.shards import Shards
 
+# The defaults of two arguments of `BlockedGibbs.run`.
+DEFAULT_MAX_DRAWS = 500
+DEFAULT_CHECKPOINT_SECONDS = 30.0
 # A run with fewer sweeps than this does not search by default. The search makes about this many
 # sweeps itself, which would be most of the cost of such a run.
 MIN_SWEEPS_FOR_SEARCH = 20
+# The search takes a typical segment to last at least this share of the longest allowed duration. A
+# model's starting values may imply much shorter segments, which would make the subsample too small.
+MIN_TYPICAL_DURATION_SHARE = 0.4
+# The number of draws of each chain in a run whose number of sweeps is None.
+NUM_CONDITIONAL_DRAWS = 6
 # The difference between the seeds of successive ranks. It is large, so that a rank's seed is
 # unlikely to be the seed that a user gives to another run.
 RANK_SEED_STRIDE = 1_000_003
@@ -86,11 +105,13 @@ class _SweepCounts(NamedTuple):
     :ivar num_sweeps: the number of sweeps, including warm-up.
     :ivar num_warmup: the number of sweeps at the start that tune the updates, and are not kept.
     :ivar kept_sweeps: the indices of the sweeps whose draws are kept, from the last backwards.
+    :ivar draws_per_sweep: how many times a sweep updates the sites before the segmentation.
     """
 
     num_sweeps: int
     num_warmup: int
     kept_sweeps: range
+    draws_per_sweep: int = 1
 
     @classmethod
     def from_arguments(
@@ -105,6 +126,17 @@ class _SweepCounts(NamedTuple):
             raise ValueError("num_sweeps includes the warm-up, so it must be above num_warmup.")
         thinning = math.ceil((num_sweeps - num_warmup) / max_draws)
         return cls(num_sweeps, num_warmup, range(num_sweeps - 1, num_warmup - 1, -thinning))
+
+
+class _ColdStart(NamedTuple):
+    """The start of a run that does not continue from an earlier fit.
+
+    :ivar init: the user's starting values, or None.
+    :ivar search: the tuning of the search, or None not to search.
+    """
+
+    init: Mapping[str, Tensor] | None
+    search: SearchConfig | None
 
 
 class BlockedGibbs:
@@ -128,6 +160,8 @@ class BlockedGibbs:
         stuck in a poor mode.
     :param seed: a non-negative integer. The same seed gives the same result, and the global random
         number generators are left as they were.
+    :param priors: distributions that replace the priors of latent sites, by the sites' names, as in
+        ``{"weights": dist.Laplace(0.0, 0.3)}``. Each is broadcast to the shape of its site.
     :param schedule: ``"batched"`` segments all recordings at once, and is exact. ``"paper"`` is the
         approximate sampler of Saito et al. (arXiv:2507.10632), which segments each recording in
         turn given all the others. The ``"paper"`` schedule cannot be distributed, and needs a
@@ -152,8 +186,8 @@ class BlockedGibbs:
         :meth:`run`, and gets the labels of those recordings only. All processes get the same
         samples. The emission must be Gaussian, and no prior or parameter may be computed from the
         data.
-    :ivar model: the Pyro model. The arguments ``num_chains``, ``seed``, ``schedule``, ``updates``
-        and ``progress`` are also kept as attributes with the same names.
+    :ivar model: the Pyro model. The arguments ``num_chains``, ``seed``, ``priors``, ``schedule``,
+        ``updates`` and ``progress`` are also kept as attributes with the same names.
 
     Example:
 
@@ -171,6 +205,7 @@ class BlockedGibbs:
         num_chains: int = 1,
         seed: int = 0,
         *,
+        priors: Priors | None = None,
         schedule: Literal["batched", "paper"] = "batched",
         updates: Mapping[str, UserUpdate] | None = None,
         optim: PyroOptim | None = None,
@@ -183,17 +218,18 @@ class BlockedGibbs:
         if schedule not in ("batched", "paper"):
             raise ValueError(f'schedule must be "batched" or "paper", not {schedule!r}.')
         check_count("optim_steps", optim_steps)
+        check_priors(priors)
         if optim is not None and not isinstance(optim, PyroOptim):
             raise TypeError('optim must be one of pyro.optim, as in pyro.optim.Adam({"lr": 0.02}).')
         self.model = model
         self.num_chains = num_chains
         self.seed = seed
+        self.priors = dict(priors or {})
         self.schedule = schedule
         self.updates = dict(updates or {})
         self.progress = progress
         self._optimiser = None if optim is None else Optimiser(optim, optim_steps)
         self._shards = Shards(distributed)
-        self._search = Search()
 
     def plan(self, sequences: Sequences, *, model_kwargs: ModelKwargs | None = None) -> Plan:
         """Return the update that :meth:`run` would use for each latent site, without sampling.
@@ -224,13 +260,13 @@ class BlockedGibbs:
         num_sweeps: int = 100,
         *,
         num_warmup: int | None = None,
-        max_draws: int = 500,
+        max_draws: int = DEFAULT_MAX_DRAWS,
         model_kwargs: ModelKwargs | None = None,
         labels: KnownLabels | None = None,
-        search: bool | None = None,
+        search: bool | SearchConfig | None = None,
         init: Mapping[str, Tensor] | None = None,
         checkpoint: FilePath | None = None,
-        checkpoint_seconds: float = 30.0,
+        checkpoint_seconds: float = DEFAULT_CHECKPOINT_SECONDS,
     ) -> Result:
         """Draw samples from the posterior of the latent sites and the segmentation.
 
@@ -255,7 +291,7 @@ class BlockedGibbs:
         :param search: whether to look for a good starting state first, by annealing and by
             splitting and merging classes. Without this search, a chain often stays in a poor mode.
             By default the run searches if it has at least 20 sweeps, the schedule is ``"batched"``,
-            and ``init`` is not given.
+            and ``init`` is not given. The project's benchmarks pass the search's tuning here.
         :param init: starting values for some or all of the latent sites, by name. Each tensor has
             shape ``(num_chains, *site shape)``.
         :param checkpoint: a file in which to save the run's progress, once the search is over. If
@@ -284,11 +320,52 @@ class BlockedGibbs:
         True
         """
         counts = _SweepCounts.from_arguments(num_sweeps, num_warmup, max_draws)
-        has_init = init is not None
         if search is None:
             is_long_enough = num_sweeps >= MIN_SWEEPS_FOR_SEARCH
-            search = is_long_enough and self.schedule == "batched" and not has_init
-        batch = as_batch(sequences)
+            search = is_long_enough and self.schedule == "batched" and init is None
+        if not isinstance(search, SearchConfig):
+            start = _ColdStart(init, SearchConfig() if search else None)
+        else:
+            start = _ColdStart(init, search)
+        result = self._run(
+            start, as_batch(sequences), counts, model_kwargs, labels, checkpoint, checkpoint_seconds
+        )
+        issue_warnings(result.sampler_notes)
+        return result
+
+    def run_from(
+        self,
+        start: WarmStart,
+        sequences: Sequences,
+        num_sweeps: int | None,
+        model_kwargs: ModelKwargs,
+        labels: KnownLabels | None,
+        checkpoint: FilePath | None = None,
+    ) -> Result:
+        """Run as ``run`` does, with all chains continuing from one state, and issue no warnings.
+
+        This method is internal to the package.
+
+        :param num_sweeps: None makes one sweep, in which each chain draws its sites several times.
+        """
+        if num_sweeps is None:
+            counts = _SweepCounts(1, 0, range(1), NUM_CONDITIONAL_DRAWS)
+        else:
+            counts = _SweepCounts.from_arguments(num_sweeps, None, DEFAULT_MAX_DRAWS)
+        batch, seconds = as_batch(sequences), DEFAULT_CHECKPOINT_SECONDS
+        return self._run(start, batch, counts, model_kwargs, labels, checkpoint, seconds)
+
+    def _run(
+        self,
+        start: _ColdStart | WarmStart,
+        batch: Batch,
+        counts: _SweepCounts,
+        model_kwargs: ModelKwargs | None,
+        labels: KnownLabels | None,
+        checkpoint: FilePath | None,
+        checkpoint_seconds: float,
+    ) -> Result:
+        """Go through the stages of a run, which the module's docstring lists."""
         bound_model = self._bind_model(batch, model_kwargs)
         known_labels, class_names = self._parse_known_labels(labels, batch)
 
@@ -296,16 +373,25 @@ class BlockedGibbs:
         with (
             isolated_state(rank_seed),
             distribution_validation(False),
-            self._progress_bar(num_sweeps) as bar,
+            self._progress_bar(counts.num_sweeps) as bar,
         ):
             # Make the plan and check the model. Distributions validate their arguments only in
             # this first execution, because validation is slow.
             with distribution_validation(True), torch.random.fork_rng():
                 first_trace = initial_trace(bound_model)
-            num_draws = len(counts.kept_sweeps)
+            num_draws = len(counts.kept_sweeps) * counts.draws_per_sweep
             check_run_memory(first_trace, bound_model.lengths, self.num_chains, num_draws)
-            sampler = self._build_sampler(bound_model, first_trace, known_labels)
-            chains = initial_chains(bound_model, sampler.plan, self.num_chains, init or {})
+            separate_offsets = isinstance(start, WarmStart) and start.separate_offsets
+            sampler = self._build_sampler(bound_model, first_trace, known_labels, separate_offsets)
+            if isinstance(start, WarmStart):
+                chains = initial_chains(bound_model, sampler.plan, 1, {})
+                centre_offsets(chains[0])
+                adopt_values(chains[0], start.values)
+                origin, config = start.origin, None
+            else:
+                init = start.init or {}
+                chains = initial_chains(bound_model, sampler.plan, self.num_chains, init)
+                origin, config = ChainOrigin(_is_shared_start(init, chains[0])), start.search
             self._verify_model(sampler, chains, first_trace)
 
             # Resume from the checkpoint, or else find a starting state.
@@ -313,16 +399,20 @@ class BlockedGibbs:
             history = None
             interrupted = False
             if checkpoint is not None:
-                run_fingerprint = self._fingerprint(sampler, chains, counts, search)
+                run_fingerprint = self._fingerprint(sampler, chains, counts, config)
                 checkpoint_file = Checkpoint(
                     Path(checkpoint), checkpoint_seconds, run_fingerprint, self._shards
                 )
                 history = checkpoint_file.load(bound_model)
             if history is None:
-                if search:
-                    state, interrupted = self._search_for_start(sampler, chains, has_init, bar)
+                if isinstance(start, WarmStart):
+                    state = start.state(sampler, chains[0], self.num_chains)
+                elif config is None:
+                    state = self._start_without_search(sampler, chains, start.init is not None)
                 else:
-                    state = self._start_without_search(sampler, chains, has_init)
+                    state, interrupted = self._search_for_start(
+                        sampler, chains, config, start.init is not None, bar
+                    )
                 history = History.starting_at(state)
 
             # Sample, and build the result.
@@ -332,15 +422,12 @@ class BlockedGibbs:
                 )
             notes = []
             if interrupted:
-                text = f"Interrupted after {history.num_sweeps} of {num_sweeps} sweeps."
+                text = f"Interrupted after {history.num_sweeps} of {counts.num_sweeps} sweeps."
                 notes.append(Note.warning(NoteKind.INTERRUPTED, text))
-            origin = ChainOrigin(is_shared=_is_shared_start(init or {}, chains[0]))
             result = summarise(
                 sampler, history, counts.num_warmup, batch, class_names, notes, origin=origin
             )
-
         result.interrupted = interrupted
-        issue_warnings(result.sampler_notes)
         return result
 
     def _bind_model(self, batch: Batch, model_kwargs: ModelKwargs | None) -> BoundModel:
@@ -349,7 +436,8 @@ class BlockedGibbs:
         :param batch: the recordings, which become the arguments ``data`` and ``lengths``.
         """
         data, lengths = batch.concatenated()
-        bound_model = BoundModel(self.model, data, lengths, dict(model_kwargs or {}))
+        model = with_priors(self.model, self.priors)
+        bound_model = BoundModel(model, data, lengths, dict(model_kwargs or {}))
         bound_model.require_valid_arguments()
         return bound_model
 
@@ -384,7 +472,11 @@ class BlockedGibbs:
             yield bar
 
     def _build_sampler(
-        self, bound_model: BoundModel, trace: ModelTrace, known_labels: Tensor | None
+        self,
+        bound_model: BoundModel,
+        trace: ModelTrace,
+        known_labels: Tensor | None,
+        separate_offsets: bool,
     ) -> Sampler:
         """Check the data against the model, make the plan, and return the object that sweeps.
 
@@ -392,6 +484,7 @@ class BlockedGibbs:
         :param known_labels: each frame's class, or -1 where it is unknown. If the model itself also
             passes labels to the HSMM, the model's labels are used only where ``known_labels`` is
             -1. None means that the user gave no labels.
+        :param separate_offsets: as in ``make_plan``.
         """
         hsmm = trace.hsmm
         hsmm.check_value(trace.observed_data, single=True)
@@ -403,7 +496,9 @@ class BlockedGibbs:
             if hsmm.labels is not None:
                 labels = labels.where(labels >= 0, hsmm.labels)
         frames = hsmm.make_frames(trace.observed_data, labels)
-        plan = make_plan(bound_model, trace.latent_values(), self.updates, self._optimiser)
+        plan = make_plan(
+            bound_model, trace.latent_values(), self.updates, self._optimiser, separate_offsets
+        )
         if self._shards.size > 1:
             require_shardable(plan, trace)
         if self.schedule == "batched":
@@ -433,7 +528,11 @@ class BlockedGibbs:
             require_same_model_on_all_ranks(sampler, chains[0])
 
     def _fingerprint(
-        self, sampler: Sampler, chains: list[Chain], counts: _SweepCounts, search: bool
+        self,
+        sampler: Sampler,
+        chains: list[Chain],
+        counts: _SweepCounts,
+        search: SearchConfig | None,
     ) -> str:
         """Return a hash of the data, the settings and the model, by which a checkpoint is matched.
 
@@ -445,7 +544,7 @@ class BlockedGibbs:
         with torch.random.fork_rng():
             statistics = sampler.total_statistics(random_start(sampler, chains[:1]))[0]
             log_density = float(log_joint(chains[0].trace(), statistics))
-        settings: tuple[object, ...] = (counts.kept_sweeps, counts.num_warmup, search)
+        settings: tuple[object, ...] = (*counts, search)
         if self._optimiser is not None:
             optim, num_steps = self._optimiser
             settings = (*settings, private_api.optimiser_arguments(optim), num_steps)
@@ -453,7 +552,7 @@ class BlockedGibbs:
         data = [value, labels, sampler.lengths]
         data += [tensor for tensor in optional_data if tensor is not None]
         return fingerprint(
-            [*data, self.seed, len(chains), self.schedule, settings, f"{log_density:.7g}"]
+            [*data, self.seed, self.num_chains, self.schedule, settings, f"{log_density:.7g}"]
         )
 
     def _start_without_search(self, sampler: Sampler, chains: list[Chain], has_init: bool) -> State:
@@ -478,46 +577,46 @@ class BlockedGibbs:
         return kmeans_start(sampler, chains)
 
     def _search_for_start(
-        self, sampler: Sampler, chains: list[Chain], has_init: bool, bar: Progress
+        self,
+        sampler: Sampler,
+        chains: list[Chain],
+        config: SearchConfig,
+        has_init: bool,
+        bar: Progress,
     ) -> tuple[State, bool]:
         """Search a subsample for good latent values, then segment all the data given those values.
 
+        In a distributed run every process gets the same subsample, and searches it alone.
+
         :param has_init: whether the user gave starting values. If so, the search begins from
             segmentations drawn given those values. If not, it begins from random segmentations and
-            with extra chains, and ends by keeping the ``num_chains`` chains with the highest log
-            likelihood.
+            with extra chains.
         :returns: the starting state, and whether Ctrl-C ended the search early.
         """
-        search_sampler = self._search.subsample_sampler(sampler, chains[0].trace())
-        if not has_init:
-            chains = chains + initial_chains(
-                chains[0].bound_model, sampler.plan, self._search.spare_chains, {}
-            )
-        num_steps = self._search.num_steps(chains[0].trace().hsmm)
-        bar.expect(SEARCH_STAGE, num_steps)
-        advance_bar = bar.begin(SEARCH_STAGE, num_steps)
-        best_state = None
-        interrupted = False
-        try:
-            if has_init:
-                first_state = search_sampler.start_from(chains)
-            else:
-                first_state = random_start(search_sampler, chains)
-            for state in self._search.steps(search_sampler, first_state):
-                best_state = state
-                advance_bar()
-        except KeyboardInterrupt:
-            # There is no result if the search has not yet finished a step. Nor is there a result in
-            # a distributed run, because ranks may have stopped at different steps.
-            if best_state is None or self._shards.size > 1:
-                raise
-            interrupted = True
-        assert best_state is not None
-        chains = best_state.chains
-        if len(chains) > self.num_chains:
-            best_first = search_sampler.start_from(chains).log_likelihood.argsort(descending=True)
-            chains = [chains[index] for index in best_first[: self.num_chains]]
-        return sampler.start_from(sampler.broadcast_values(chains)), interrupted
+        hsmm = chains[0].trace().hsmm
+        durations = hsmm.timing.durations(sampler.lengths.device).double()
+        mean_duration = float((hsmm.log_duration().exp() @ durations).mean())
+        typical = max(mean_duration, MIN_TYPICAL_DURATION_SHARE * hsmm.max_duration)
+        frames, lengths = gather_windows(
+            sampler.frames,
+            sampler.lengths,
+            sampler.shards,
+            config.subsample_frames(hsmm.num_classes, typical),
+            math.ceil(config.window_segments * typical),
+        )
+        searcher = Sampler(sampler.plan, frames, lengths, Shards(False))
+        start: list[Chain] | State
+        if has_init:
+            start = searcher.start_from(chains)
+        else:
+            start = chains + initial_chains(chains[0].bound_model, sampler.plan, config.x_spare, {})
+        bar.expect(SEARCH_STAGE, config.num_steps)
+        on_step = bar.begin(SEARCH_STAGE, config.num_steps)
+        outcome = run_search(searcher, start, config, typical, self.num_chains, on_step)
+        if outcome.interrupted and self._shards.size > 1:  # ranks may have stopped at other steps
+            raise KeyboardInterrupt
+        chains = [at_full_rate(chain) for chain in outcome.state.chains]
+        return sampler.start_from(sampler.broadcast_values(chains)), outcome.interrupted
 
     def _make_remaining_sweeps(
         self,
@@ -542,10 +641,16 @@ class BlockedGibbs:
                 if sweep == counts.num_warmup and sampler.plan.sites_updated_by(MonteCarloEM):
                     state = _replicate_best_chain(state)
                 # The first sweep may begin from an arbitrary segmentation, even an impossible one.
-                state = sampler.sweep(
-                    state, tune=sweep < counts.num_warmup, may_be_impossible=sweep == 0
-                )
-                history = history.with_sweep(state, keep_draw=sweep in counts.kept_sweeps)
+                tune, may_be_impossible = sweep < counts.num_warmup, sweep == 0
+                earlier_draws: list[list[Chain]] = []
+                if counts.draws_per_sweep == 1:
+                    state = sampler.sweep(state, tune, may_be_impossible=may_be_impossible)
+                else:
+                    *earlier_draws, chains = sampler.draw_parameters(
+                        state, tune, may_be_impossible, counts.draws_per_sweep
+                    )
+                    state = sampler.update_segments(state._replace(chains=chains))
+                history = history.with_sweep(state, sweep in counts.kept_sweeps, earlier_draws)
                 advance_bar()
         except KeyboardInterrupt:
             # There is no result if the chains still have their arbitrary first segmentation, whose

@@ -17,6 +17,7 @@ number of chains and C the number of classes.
 
 import itertools
 from collections.abc import Iterator, Sequence
+from dataclasses import replace
 from typing import Any
 
 import torch
@@ -451,6 +452,29 @@ def permute_classes(values: Values, class_axes: ClassAxes, permutation: Tensor) 
                 value = value.index_select(axis, old_classes)
         permuted[name] = value
     return permuted
+
+
+def with_permuted_classes(result: Result, class_axes: ClassAxes, permutation: Tensor) -> Result:
+    """Return a result whose draws have class c renumbered to ``permutation[c]``, in every chain.
+
+    Its segmentation and its names of classes are not changed.
+    """
+    fitted = replace(
+        result.fitted,
+        latent=permute_classes(result.fitted.latent, class_axes, permutation),
+        class_permutations=permutation[result.fitted.class_permutations][:, permutation.argsort()],
+    )
+    samples = result.samples | fitted.latent
+    if len(samples) > len(fitted.latent):  # some are deterministic, and must be computed again
+        bound_model = fitted.bind(fitted.prepare(result.checked_recordings(None)))
+        by_chain = [
+            select_draw(fitted.latent, chain) for chain in range(len(result.log_likelihood))
+        ]
+        num_draws = next(iter(samples.values())).size(1)
+        samples |= _deterministic_samples(
+            Chain(bound_model, select_draw(by_chain[0], 0), {}), by_chain, num_draws
+        )
+    return replace(result, samples=samples, fitted=fitted)
 
 
 def find_class_axes(sampler: Sampler, state: State, permutations: Tensor) -> ClassAxes | None:

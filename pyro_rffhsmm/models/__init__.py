@@ -13,7 +13,7 @@ tied to a sampler, so they work with ``BlockedGibbs`` and with Pyro's own algori
 """
 
 from .features import ExactFeatures, RandomFourierFeatures
-from .motion import MotionModel
+from .motion import MotionModel, PerformedMotions
 from .rffhsmm import RFFHSMM
 from .transitions import hierarchical_transitions, sticky_prior
 
@@ -21,6 +21,7 @@ __all__ = [
     "RFFHSMM",
     "ExactFeatures",
     "MotionModel",
+    "PerformedMotions",
     "RandomFourierFeatures",
     "hierarchical_transitions",
     "sticky_prior",

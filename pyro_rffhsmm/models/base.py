@@ -14,16 +14,15 @@ from dataclasses import KW_ONLY, dataclass
 from typing import Any
 
 import pyro
-import pyro.distributions as dist
 import torch
 from torch import Tensor
 from torch.distributions import Distribution
 
 from pyro_rffhsmm.distributions import HiddenSemiMarkov
+from pyro_rffhsmm.distributions.families import broadcast_prior
 from pyro_rffhsmm.distributions.validation import check_bounds
 from pyro_rffhsmm.ops.types import Censoring
 from pyro_rffhsmm.util.checks import check_count, check_memory
-from pyro_rffhsmm.util.tensors import broadcast_shapes
 
 # The memory needed per entry of the transition matrix, given that a Gibbs sweep holds about a dozen
 # float64 copies of the matrix. It is used to refuse a number of classes that cannot fit in memory.
@@ -173,16 +172,4 @@ def sample_site(name: str, prior: Distribution, *shape: int) -> Tensor:
     :param shape: the shape of the site's value, which ends with the prior's event shape.
     :raises ValueError: if the prior does not broadcast to that shape.
     """
-    batch_shape = torch.Size(shape[: len(shape) - len(prior.event_shape)])
-    try:
-        broadcasts = broadcast_shapes(prior.batch_shape, batch_shape) + prior.event_shape == shape
-    except RuntimeError:
-        broadcasts = False
-    if not broadcasts:
-        raise ValueError(
-            f"The prior for {name!r} has shape {tuple(prior.batch_shape + prior.event_shape)}; "
-            f"give one that broadcasts to {shape}."
-        )
-    if prior.batch_shape != batch_shape:
-        prior = prior.expand(batch_shape)
-    return pyro.sample(name, dist.Independent(prior, len(batch_shape)))
+    return pyro.sample(name, broadcast_prior(name, prior, shape, event_dim=len(shape)))

@@ -1,7 +1,7 @@
 """Hidden semi-Markov models for motions that are repeated at varying speeds.
 
-``MotionModel`` is public. The package's function ``segment`` fits its subclass
-``PerformedMotions``.
+``MotionModel`` has fixed durations. The package's function ``segment`` by default fits its subclass
+``PerformedMotions``, which also learns durations and subjects' offsets.
 
 A *class* is a hidden state, and its *template* is the mean trajectory of its segments. By default a
 template is *stretched* to the duration of each segment: it is a function of the *phase*, the
@@ -13,9 +13,11 @@ of its log. Several methods take ``ones``, a vector of D ones with the data's dt
 Shapes: C classes, D channels, G positions, M features (including a constant one), and S subjects.
 """
 
+import copy
 import math
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import KW_ONLY, dataclass
+from typing import Self
 
 import pyro.distributions as dist
 import torch
@@ -46,6 +48,33 @@ DEFAULT_MEDIAN_SPREAD = 0.16
 DEFAULT_LOG_PRIOR_SCALE = 0.3
 # The prior standard deviation of a subject's offset, for channels that have a variance of one.
 OFFSET_SCALE = 0.5
+
+# The remaining constants set the priors of PerformedMotions from the data.
+# With more channels than this, a class has too few frames to estimate a full covariance matrix.
+MAX_FULL_COVARIANCE_CHANNELS = 33
+# The strength of the noise prior is counted in frames, and is about this share of the frames in an
+# average class.
+NOISE_PRIOR_SHARE = 0.3
+# A strong noise prior stops one motion from being divided into classes that differ only in their
+# noise. A class with only this many segments is too small to be divided, and needs no such prior.
+# So the frames of this many segments are subtracted before NOISE_PRIOR_SHARE is applied.
+NOISE_PRIOR_EXEMPT_SEGMENTS = 2
+# This many frames are added to the strength, so that the noise prior has some weight even with
+# little data.
+MIN_NOISE_PRIOR_FRAMES = 3.0
+# The strength of the prior on `typical` is counted in segments. It is 0.5 plus this share of the
+# segments in an average class.
+TYPICAL_PRIOR_SHARE = 0.13
+# The prior standard deviation of log(typical) is this, divided by the square root of the strength.
+TYPICAL_PRIOR_SCALE = 0.2
+# The spread of a class's examples is shrunk towards this value, which has the weight of
+# EXAMPLE_SPREAD_WEIGHT examples.
+EXAMPLE_SPREAD = 0.25
+EXAMPLE_SPREAD_WEIGHT = 3
+# The prior standard deviations of log(typical) and of log(spread) for a class with examples. They
+# are small, so that unlabelled segments barely move the sites.
+EXAMPLE_TYPICAL_PRIOR_SCALE = 0.03
+EXAMPLE_SPREAD_PRIOR_SCALE = 0.05
 
 
 @dataclass(eq=False)
@@ -232,35 +261,80 @@ class MotionModel(TemplateModel):
 
 @dataclass(eq=False)
 class PerformedMotions(MotionModel):
-    """A ``MotionModel`` with learnt durations for each class, and an offset for each subject.
+    """The model of :func:`segment`: a :class:`MotionModel` with learnt durations and offsets.
 
     A *subject* is a person or animal that performs the motions in some of the recordings. The model
-    has all of ``MotionModel``'s arguments and sites, and three more sites::
+    has all of ``MotionModel``'s sites, and three more::
 
         typical[c] ~ LogNormal(*typical_prior)    # (C,), the median duration of class c
         spread[c]  ~ LogNormal(*spread_prior)     # (C,), the standard deviation of its log duration
-        offsets[s] ~ Normal(0, OFFSET_SCALE)      # (S, D), added to subject s's frames if S > 1
+        offsets[s] ~ Normal(0, 0.5)               # (S, D), added to subject s's frames if S > 1
 
     A segment of class c has a duration from ``LogNormal(log(typical[c]), spread[c])``, restricted
-    to ``min_duration .. max_duration``. ``MotionModel`` fixes its durations so that a class cannot
-    shrink to a fragment of a motion. This model relies on narrow priors to prevent such shrinking.
-    The function ``segment`` passes a ``typical_prior`` that narrows further as the data grow.
+    to ``min_duration .. max_duration``. Narrow priors stop a class from shrinking to a fragment of
+    a motion. To write a variant, override ``transitions``, ``durations`` or ``emissions`` in a
+    subclass, and pass that as ``segment(..., model=)``. The offsets are added only if the emission
+    is a :class:`LinearGaussian` without lags or inputs.
 
+    :param num_classes: the number of classes, C.
+    :param min_duration: the shortest allowed segment, in frames.
+    :param mean_duration: the typical length of a segment, in frames.
+    :param max_duration: the longest allowed segment, in frames.
+    :param censored: which edges of a recording may cut a segment short, as in ``MotionModel``.
+    :param stretch: whether a template is stretched to the duration of each segment.
+    :param num_channels: the number of channels to simulate. It is ignored when there is data.
+    :param features: a function from phases to features, as in ``MotionModel``.
+    :param num_positions: the number of phases at which a template is evaluated.
+    :param template_scale: the prior standard deviation of the weights.
+    :param noise_frames: the strength of the prior on the noise, in frames. The default is 3, but
+        grows with the data in :meth:`with_data_size`.
+    :param full_covariance: whether the noise is correlated between channels. By default it is,
+        unless :meth:`with_data_size` is told of more than 33 channels.
     :param num_subjects: the number of subjects, S.
-    :param pooled_noise: the prior mean of each class's noise covariance. It is a matrix (D, D), or
-        only the diagonal (D,) if ``full_covariance`` is false. For each class the prior carries as
-        much information as ``noise_frames`` frames. The default is the identity.
-    :param typical_prior: the mean and the standard deviation of ``log(typical)``, with shape (2,),
-        or (2, C) to differ between classes. By default ``typical`` is near ``mean_duration``.
-    :param spread_prior: the mean and the standard deviation of ``log(spread)``, with shape (2,) or
-        (2, C). By default ``spread`` is near ``DEFAULT_MEDIAN_SPREAD``.
+    :param pooled_noise: the prior mean of each class's noise covariance. It is a matrix ``(D, D)``,
+        or only the diagonal ``(D,)`` if ``full_covariance`` is false. The default is the identity,
+        until :meth:`with_pooled_noise` replaces it.
+    :param typical_prior: the mean and the standard deviation of ``log(typical)``, with shape
+        ``(2,)``, or ``(2, C)`` to differ between classes. By default ``typical`` is near
+        ``mean_duration``.
+    :param spread_prior: the mean and the standard deviation of ``log(spread)``, with shape ``(2,)``
+        or ``(2, C)``. By default ``spread`` is near 0.16.
+
+    Example:
+
+    >>> import torch
+    >>> from pyro import poutine
+    >>> from pyro_rffhsmm import PerformedMotions
+    >>> model = PerformedMotions(3, 5, 10, 20, num_channels=2, num_subjects=2)
+    >>> poutine.trace(model).get_trace(None, [50, 40], subjects=[0, 1]).stochastic_nodes
+    ['initial', 'transition', 'typical', 'spread', 'weights', 'precision', 'offsets', 'obs']
     """
 
     _: KW_ONLY
+    num_positions: int = 24
+    template_scale: float = 0.45
+    # For these two, `__post_init__` replaces None.
+    noise_frames: float = None  # type: ignore[assignment]
+    full_covariance: bool = None  # type: ignore[assignment]
     num_subjects: int = 1
     pooled_noise: Tensor | None = None
     typical_prior: Tensor | None = None
     spread_prior: Tensor | None = None
+
+    # Whether the user left an argument out, so that the `with_` methods may choose it. A model from
+    # an older file has these class attributes.
+    _has_default_noise_frames = _has_default_covariance = _has_default_pooled_noise = True
+
+    def __post_init__(self) -> None:
+        """Check the arguments, and fill in those that were left out."""
+        super().__post_init__()
+        self._has_default_noise_frames = self.noise_frames is None
+        self._has_default_covariance = self.full_covariance is None
+        self._has_default_pooled_noise = self.pooled_noise is None
+        if self._has_default_noise_frames:
+            self.noise_frames = MIN_NOISE_PRIOR_FRAMES
+        if self._has_default_covariance:
+            self.full_covariance = True
 
     def __call__(
         self,
@@ -275,6 +349,12 @@ class PerformedMotions(MotionModel):
         :param subjects: for each recording, the index of its subject, from 0 to S - 1. If this is
             None, or the model has only one subject, the site ``offsets`` is still sampled but is
             not added to the frames.
+        :returns: the value of the site ``obs``, which is ``data`` or the simulated frames.
+
+        Example:
+
+        >>> model(None, [50, 40], subjects=[0, 1]).shape
+        torch.Size([90, 2])
         """
         ones, lengths = ones_and_lengths(data, lengths, self.num_channels)
         initial, transition = self.transitions(ones)
@@ -282,11 +362,11 @@ class PerformedMotions(MotionModel):
         emission = self.emissions(ones)
         offset_prior = dist.Normal(0 * ones, OFFSET_SCALE)
         offsets = sample_site("offsets", offset_prior, self.num_subjects, len(ones))
-        if subjects is None or self.num_subjects == 1:
+        has_subjects = subjects is not None and self.num_subjects > 1
+        if not has_subjects or type(emission) is not LinearGaussian or emission.has_regressors:
             return self.observe(data, lengths, initial, transition, duration, emission)
 
         # Express the offsets as a regression on a constant input, with weights for each subject.
-        assert isinstance(emission, LinearGaussian)
         precision_keyword = "precision_matrix" if emission.full_covariance else "precision"
         emission = LinearGaussian(
             emission.features,
@@ -299,6 +379,8 @@ class PerformedMotions(MotionModel):
 
     def duration_priors(self, ones: Tensor) -> dict[str, Tensor]:
         """Return the parameters of the log-normal priors of ``typical`` and ``spread``.
+
+        This method is internal to the package.
 
         :param ones: any tensor with the dtype and device that the results should have.
         :returns: for each of the two site names, a tensor (2, C). Its rows are the mean and the
@@ -317,54 +399,114 @@ class PerformedMotions(MotionModel):
         }
 
     def durations(self, ones: Tensor) -> Distribution:
-        """Sample ``typical`` and ``spread``, and return each class's log-normal durations."""
+        """Sample ``typical`` and ``spread``, and return each class's log-normal durations.
+
+        :param ones: a vector ``(D,)`` of ones, with the data's dtype and device.
+        :returns: a distribution with batch shape ``(C,)``. The model evaluates its density at the
+            integers ``min_duration .. max_duration``, and normalises those values.
+
+        Example:
+
+        >>> model.durations(torch.ones(2)).batch_shape
+        torch.Size([3])
+        """
         priors = self.duration_priors(ones)
         typical = sample_site("typical", dist.LogNormal(*priors["typical"]), self.num_classes)
         spread = sample_site("spread", dist.LogNormal(*priors["spread"]), self.num_classes)
         return dist.LogNormal(typical.log(), spread)
 
     def noise_scatter(self, ones: Tensor) -> Tensor:
-        """Return ``noise_frames`` times ``pooled_noise``, which defaults to the identity."""
+        """Return ``noise_frames`` times ``pooled_noise``, which defaults to the identity.
+
+        This method is internal to the package.
+        """
         if self.pooled_noise is None:
             return super().noise_scatter(ones)
         return self.noise_frames * self.pooled_noise.to(ones)
 
-    def offsets_given(
-        self, values: Mapping[str, Tensor], num_observed: Tensor, observed_sum: Tensor
-    ) -> tuple[Tensor, Tensor]:
-        """Return the Gaussian conditional of ``offsets``, given the segments and the other sites.
+    # The optional methods through which `segment` adapts a model's priors to the data.
 
-        The segments enter through the counts and sums in the arguments. Let ``n[c]`` be the number
-        of a subject's observed frames in class c, and ``r[c]`` the sum of their residuals from the
-        template. The conditional of that subject's offset has::
+    def with_data_size(self, num_frames: int, num_channels: int, num_subjects: int) -> Self:
+        """Return a copy for data of this size. :func:`segment` calls this on each model it builds.
 
-            precision = I / OFFSET_SCALE ** 2 + sum over c of n[c] * noise_precision[c]
-            mean      = inverse(precision) @ (sum over c of noise_precision[c] @ r[c])
+        Neighbouring frames of real recordings are correlated, so the likelihood overstates their
+        evidence, and would overwhelm any fixed prior. The priors of the noise and of ``typical``
+        therefore get stronger with the number of frames. Arguments that you gave are kept.
 
-        This is exact if every frame is either wholly observed or wholly missing. If a frame lacks
-        only some channels, the result is an approximation. Then ``n[c]`` is the number of
-        observations of the most often observed channel, and ``r[c]`` is ``n[c]`` times each
-        channel's mean residual.
+        :param num_frames: how many frames the model will be fitted to.
+        :param num_channels: the number of channels, D.
+        :param num_subjects: the number of subjects, S.
+        :returns: the copy.
 
-        :param values: the values of the sites ``weights`` and ``precision``.
-        :param num_observed: (S, C, G, D), the number of observed values for each subject, class,
-            position and channel, in float64.
-        :param observed_sum: (S, C, G, D), the sum of those values, in float64.
-        :returns: the conditional's mean (S, D), and the lower Cholesky factor (S, D, D) of its
-            precision.
+        Example:
+
+        >>> round(model.with_data_size(3000, num_channels=2, num_subjects=1).noise_frames)
+        297
         """
-        templates = self.basis(observed_sum) @ values["weights"].double()
-        noise_precision = values["precision"].double()
-        if not self.full_covariance:
-            noise_precision = noise_precision.diag_embed()
+        sized = copy.copy(self)
+        sized.num_channels, sized.num_subjects = num_channels, num_subjects
+        frames_per_class = num_frames / self.num_classes
+        if self._has_default_noise_frames:
+            counted_frames = frames_per_class - NOISE_PRIOR_EXEMPT_SEGMENTS * self.mean_duration
+            sized.noise_frames = MIN_NOISE_PRIOR_FRAMES + NOISE_PRIOR_SHARE * max(0, counted_frames)
+        if self._has_default_covariance:
+            sized.full_covariance = num_channels <= MAX_FULL_COVARIANCE_CHANNELS
+        if self.typical_prior is None:
+            strength = 0.5 + TYPICAL_PRIOR_SHARE * frames_per_class / self.mean_duration
+            scale = TYPICAL_PRIOR_SCALE / math.sqrt(strength)
+            sized.typical_prior = torch.tensor([math.log(self.mean_duration), scale])
+        return sized
 
-        channel_counts = num_observed.sum(2)  # (S, C, D)
-        num_frames = channel_counts.amax(2)  # (S, C)
-        residual_sum = (observed_sum - num_observed * templates).sum(2)
-        residual_sum = residual_sum / channel_counts.clamp(min=1) * num_frames[..., None]
+    def with_example_durations(self, labels: Tensor, durations: Tensor) -> Self:
+        """Return a copy whose duration priors are estimated from segments that the user labelled.
 
-        prior_precision = torch.eye(observed_sum.size(-1)).to(observed_sum) / OFFSET_SCALE**2
-        data_precision = torch.einsum("sc,cde->sde", num_frames, noise_precision)
-        cholesky = torch.linalg.cholesky(prior_precision + data_precision)
-        weighted_residual = torch.einsum("cde,sce->sd", noise_precision, residual_sum)
-        return torch.cholesky_solve(weighted_residual[..., None], cholesky)[..., 0], cholesky
+        For each class that has such examples, ``typical`` and ``spread`` get narrow priors that are
+        centred on estimates from the examples' log durations. The other classes keep their priors.
+
+        :param labels: the class of each example.
+        :param durations: its number of frames, which is at most ``max_duration``.
+        :returns: the copy.
+
+        Example:
+
+        >>> taught = model.with_example_durations(torch.tensor([0, 0]), torch.tensor([8, 18]))
+        >>> taught.typical_prior[0].exp().round().tolist()  # the prior medians
+        [12.0, 10.0, 10.0]
+        """
+        labels, log_durations = labels.cpu(), durations.double().log().cpu()
+        num_examples = labels.bincount(minlength=self.num_classes)
+        log_typical = labels.bincount(log_durations, self.num_classes) / num_examples.clamp(min=1)
+        squares = labels.bincount((log_durations - log_typical[labels]).square(), self.num_classes)
+        squares = squares + EXAMPLE_SPREAD_WEIGHT * EXAMPLE_SPREAD**2
+        spread = (squares / (num_examples - 1 + EXAMPLE_SPREAD_WEIGHT)).sqrt()
+        old_priors = self.duration_priors(log_durations)
+
+        def prior(name: str, loc: Tensor, scale: float) -> Tensor:
+            """Return a site's locations and scales (2, C), which are new where examples exist."""
+            empirical = torch.stack([loc, torch.full_like(loc, scale)])
+            return empirical.where(num_examples > 0, old_priors[name])
+
+        updated = copy.copy(self)
+        updated.typical_prior = prior("typical", log_typical, EXAMPLE_TYPICAL_PRIOR_SCALE)
+        updated.spread_prior = prior("spread", spread.log(), EXAMPLE_SPREAD_PRIOR_SCALE)
+        return updated
+
+    def with_pooled_noise(self, covariance: Tensor) -> Self:
+        """Return a copy whose noise prior is centred on the noise of all the classes together.
+
+        :func:`segment` calls this in each sweep of its search, and keeps the last estimate. A
+        ``pooled_noise`` that you gave is kept.
+
+        :param covariance: ``(D, D)``, or only the variances ``(D,)``.
+        :returns: the copy.
+
+        Example:
+
+        >>> model.with_pooled_noise(0.5 * torch.eye(2)).pooled_noise.tolist()
+        [[0.5, 0.0], [0.0, 0.5]]
+        """
+        updated = copy.copy(self)
+        if self._has_default_pooled_noise:
+            has_right_shape = covariance.dim() == (2 if self.full_covariance else 1)
+            updated.pooled_noise = covariance if has_right_shape else covariance.diag()
+        return updated

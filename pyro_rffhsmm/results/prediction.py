@@ -31,7 +31,6 @@ from torch import Tensor
 from pyro_rffhsmm.distributions.families import support_has_parameters
 from pyro_rffhsmm.distributions.hsmm import to_hsmm_tensors
 from pyro_rffhsmm.distributions.validation import check_lengths, check_support
-from pyro_rffhsmm.models.motion import PerformedMotions
 from pyro_rffhsmm.ops import posterior
 from pyro_rffhsmm.ops.posterior import Marginals
 from pyro_rffhsmm.ops.types import HSMMTensors, Segments
@@ -131,6 +130,8 @@ class FittedModel:
     :ivar random_intercepts: the constant offset in each fitted recording's frames, if ``segment``
         fitted offsets, and otherwise None.
     :ivar merging: maps the model's classes to the classes that the result reports.
+    :ivar num_subjects: if ``segment`` fitted a model that takes ``subjects``, but found no
+        ``random_intercepts``, the number of subjects that the model tells apart. Otherwise 0.
     :ivar origin: where the chains started.
     :ivar original_model: the object of which ``model`` is a copy. The user may change it.
     :ivar reference: how the model behaved when it was fitted or loaded. It is None if a loaded
@@ -150,6 +151,7 @@ class FittedModel:
     positional_fingerprints: Tensor | None
     random_intercepts: RandomIntercepts | None = None
     merging: ClassMerging = field(default_factory=ClassMerging)
+    num_subjects: int = 0
     origin: ChainOrigin = field(default_factory=ChainOrigin)
     original_model: Model | None = None
     reference: Reference | None = None
@@ -252,8 +254,7 @@ class FittedModel:
         self.require_unchanged(signal)
         if self.random_intercepts is None or self.kwargs.get("subjects") is not None:
             return signal, signal.data.new_zeros((len(signal.lengths), signal.data.size(1)))
-        assert isinstance(self.model, PerformedMotions)
-        return self.random_intercepts.remove(signal, self.model, self.trace)
+        return self.random_intercepts.remove(signal, self.trace)
 
     def without_derived_channels(self, signal: Signal) -> Signal:
         """Mark as missing the summary channels that the preparation has appended."""
@@ -296,6 +297,9 @@ class FittedModel:
             Only Python numbers, strings and None are reused, because any other value may describe
             the fitted recordings.
         """
+        if batch is not None and self.num_subjects > 1 and "subjects" not in (model_kwargs or {}):
+            likeliest = self._likeliest_subjects(batch)
+            return replace(self, kwargs={**(model_kwargs or {}), "subjects": likeliest})
         kwargs = dict(kwargs_for_new_recordings(self.kwargs, model_kwargs))
         # `longest_gap` is set only in a fit of `segment`. In a user's own model, an argument named
         # `subjects` could mean anything, so it is left alone.
@@ -303,6 +307,17 @@ class FittedModel:
         if batch is not None and subjects is not None and len(subjects) == len(batch.values):
             kwargs["subjects"] = torch.as_tensor(subjects)[self.preparation.pieces(batch).sequence]
         return replace(self, kwargs=kwargs)
+
+    @torch.no_grad()
+    def _likeliest_subjects(self, batch: Batch) -> Tensor:
+        """Return, for each piece, the fitted subject under whose parameters it is likeliest."""
+        signal = self.preparation(batch)
+        log_likelihoods = []
+        for subject in range(self.num_subjects):
+            subjects = torch.full_like(signal.lengths, subject)
+            trace = replace(self, kwargs={"subjects": subjects}).trace(signal)
+            log_likelihoods.append(posterior.log_likelihood(hsmm_tensors_from_traces([trace])))
+        return torch.cat(log_likelihoods).argmax(0)
 
     def prediction_notes(self, batch: Batch | None) -> list[Note]:
         """Return the warnings that a user should see when the fit is applied to new recordings.
@@ -384,7 +399,10 @@ class FittedModel:
                 f"This needs the fit's model_kwargs {abridge(unsaved)}, which its file could not "
                 "hold. Fit with tensors, arrays or plain values there."
             )
-        bound_model = BoundModel(self.model, signal.data, signal.lengths, self.kwargs)
+        kwargs = self.kwargs
+        if self.num_subjects == 1:
+            kwargs = {"subjects": torch.zeros_like(signal.lengths), **kwargs}
+        bound_model = BoundModel(self.model, signal.data, signal.lengths, kwargs)
         if self.kwargs:
             bound_model.require_valid_arguments()
         return bound_model

@@ -151,8 +151,11 @@ class Reference(NamedTuple):
         details = _informative_inputs(trace.hsmm)
         if trace.hsmm.groups is not None:
             details[_GROUPS] = trace.hsmm.groups
+        log_priors = {}
         with isolated_state(0), distribution_validation(False):
-            log_priors = {name: site.log_prob() for name, site in trace.sites.items()}
+            for name, site in trace.sites.items():
+                with suppress(ValueError):  # a loaded result may lack a prior that was swapped in
+                    log_priors[name] = site.log_prob()
         probe = _snapshot(compute_probe(trace, call.data))
         call = call._replace(fixed=dict(call.fixed))  # the default mapping cannot be pickled
         return cls(call, values, probe, _snapshot(details), log_priors, held_inputs)
@@ -190,9 +193,9 @@ class Reference(NamedTuple):
         actual = compute_probe(trace, self.call.data)
         actual |= {name: getattr(trace.hsmm, name) for name in self.details}
         for site in priors_of:
-            expected[f"prior of {site!r}"] = self.log_priors[site]
             with isolated_state(0):
                 actual[f"prior of {site!r}"] = trace.sites[site].log_prob()
+            expected[f"prior of {site!r}"] = self.log_priors[site]
         if changed := differences(actual, expected, TOLERANCE):
             raise _changed_model_error(f"it differs in its {abridge(changed, 3)}")
         if held is None or use is None:

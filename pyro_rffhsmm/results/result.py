@@ -37,12 +37,18 @@ from pyro_rffhsmm.results.prediction import (
     held_out_notes,
     held_out_table,
 )
-from pyro_rffhsmm.results.segmentation import Segmentation, transition_table, usage_table
+from pyro_rffhsmm.results.segmentation import (
+    Segmentation,
+    SegmentSettings,
+    transition_table,
+    usage_table,
+)
 from pyro_rffhsmm.results.storage import read_result, write_result
 from pyro_rffhsmm.results.stream import Stream
 from pyro_rffhsmm.results.trajectories import fitted_trajectories
 from pyro_rffhsmm.signals.preparation import Preparation
 from pyro_rffhsmm.signals.recordings import Batch, PreparedRecordings, Sequences
+from pyro_rffhsmm.sweep.priors import Priors
 from pyro_rffhsmm.sweep.tracing import Model, ModelKwargs, Values
 from pyro_rffhsmm.util.archive import FilePath
 from pyro_rffhsmm.util.checks import check_count
@@ -110,6 +116,7 @@ class Result:
     record: SamplingRecord  # what the diagnostics need to know about the run
     fitted: FittedModel  # the model with its draws, which can be applied to other recordings
     segmentation: Segmentation  # the segments of the fitted recordings
+    settings: SegmentSettings | None = None  # None unless the result is from `segment`
     # The sampler's notes as `Note` objects, which say what each is about, so that `segment` can
     # choose which to show the user. They are not saved.
     sampler_notes: Sequence[Note] = ()
@@ -495,6 +502,61 @@ class Result:
         """
         issue_warnings(self.fitted.prediction_notes(None))
         return Stream(self.fitted, self.segmentation.lengths, lag, model_kwargs or {})
+
+    def refit(
+        self,
+        sequences: Sequences | None = None,
+        *,
+        model: Model | None = None,
+        priors: Priors | None = None,
+        num_sweeps: int | None = None,
+        seed: int = 0,
+        progress: bool | None = None,
+        distributed: bool = False,
+    ) -> "Result":
+        """Fit a variant of the model to the same recordings, starting from this result.
+
+        The variant has this result's preparation, bounds on durations, known labels, subjects and
+        number of chains, so :func:`compare` can compare the two. It starts from this result's
+        segmentation and makes no search. So it is quick, and its classes keep their numbers and
+        names. A variant that should find classes of its own needs a new call of :func:`segment`.
+
+        :param sequences: the recordings that were fitted. They are needed only if the result was
+            loaded from a file.
+        :param model: the new model, as for :func:`segment`: a class or function that builds it. If
+            this result is from :class:`BlockedGibbs`, give a Pyro model or a class instead. By
+            default the model is the one that was fitted, with any priors that were swapped in.
+        :param priors: distributions that replace the priors of latent sites, by the sites' names.
+        :param num_sweeps: the number of Gibbs sweeps, of which the first half are warm-up. The
+            default is that of :func:`segment`, or as many as a run of ``BlockedGibbs`` made.
+        :param seed: the random seed. Torch's global random state is left unchanged.
+        :param progress: whether to show a progress bar. By default it appears in a terminal or
+            notebook, after two seconds.
+        :param distributed: whether all processes refit together. Pass True if the fit was
+            distributed.
+        :returns: a new result. This result is not changed.
+        :raises ValueError: if the recordings are not the fitted ones, or if the new model has
+            another number of classes, other bounds on durations or other censoring.
+
+        Example:
+
+        >>> import pyro.distributions as dist
+        >>> variant = result.refit(priors={"weights": dist.Normal(0.0, 0.01)}, num_sweeps=2)
+        >>> bool(variant.samples["weights"].std() < result.samples["weights"].std())
+        True
+        """
+        # A refit needs the layers above this one, so they are imported only now.
+        from pyro_rffhsmm.auto.refitting import refit
+
+        batch = self.checked_recordings(sequences)
+        if batch.lengths != self.segmentation.lengths:
+            raise ValueError(
+                "These are not the recordings that were fitted. Pass those as sequences, or fit "
+                "other recordings with segment or BlockedGibbs."
+            )
+        variant = refit(self, batch, model, priors, num_sweeps, seed, progress, distributed)
+        issue_warnings(variant.sampler_notes)
+        return variant
 
     def to_arviz(self) -> Any:
         """Convert the draws for ArviZ, a library for diagnosing and plotting MCMC runs.

@@ -4,8 +4,9 @@
 is one dictionary of tensors and built-in Python values, so it can be read without running code:
 
 - A built-in model is *encoded* as its class name and its fields. A model cannot be encoded if it
-  includes the user's code, or if it has a prior whose family is not in ``_PRIOR_PARAMETERS``. The
-  user passes such a model to ``load`` again.
+  includes the user's code, or if one of its fields is a prior that cannot be encoded. The user
+  passes such a model to ``load`` again. Priors that were swapped in by name are encoded separately,
+  and ``load`` swaps them in again.
 - The *probe* (see ``results.probe``) serves to check that a model passed to ``load`` is the fitted
   one. The file has no probe if ``load`` could not compute it again: that is, if the result has no
   model, the model needs the recordings, or a keyword argument could not be saved.
@@ -18,7 +19,10 @@ files stay readable.
 """
 
 import dataclasses
+import inspect
+import warnings
 from collections.abc import Mapping
+from contextlib import suppress
 from typing import Any
 
 import numpy as np
@@ -27,9 +31,9 @@ import torch
 from torch import Tensor
 from torch.distributions import Distribution
 
-from pyro_rffhsmm.distributions.families import base_distribution, is_family
+from pyro_rffhsmm.distributions.families import base_distribution
 from pyro_rffhsmm.models import RFFHSMM, ExactFeatures, MotionModel, RandomFourierFeatures
-from pyro_rffhsmm.models.motion import PerformedMotions
+from pyro_rffhsmm.models.motion import OFFSET_SCALE, PerformedMotions
 from pyro_rffhsmm.ops.types import Segments
 from pyro_rffhsmm.results.classes import ClassMerging
 from pyro_rffhsmm.results.diagnostics import SamplingRecord
@@ -49,13 +53,15 @@ from pyro_rffhsmm.results.probe import (
     matches_format_2_probe,
 )
 from pyro_rffhsmm.results.random_intercepts import RandomIntercepts
-from pyro_rffhsmm.results.segmentation import Segmentation
+from pyro_rffhsmm.results.segmentation import Segmentation, SegmentSettings
 from pyro_rffhsmm.results.unused import UnusedElements
 from pyro_rffhsmm.signals.preparation import Pieces, Preparation
 from pyro_rffhsmm.signals.steps import STEPS
 from pyro_rffhsmm.signals.steps.base import Signal
+from pyro_rffhsmm.sweep.priors import split_priors, with_priors
 from pyro_rffhsmm.sweep.tracing import Model, select_draw
 from pyro_rffhsmm.util.archive import FilePath, read_archive, write_archive
+from pyro_rffhsmm.util.global_state import isolated_state
 from pyro_rffhsmm.util.notes import abridge
 
 # The fields of `Result` that are saved unchanged, under their own names.
@@ -73,23 +79,6 @@ _UNCONVERTED_FIELDS = (
 _BUILT_IN_TYPES = {
     cls.__name__: cls
     for cls in (RFFHSMM, MotionModel, PerformedMotions, RandomFourierFeatures, ExactFeatures)
-}
-
-# The families of priors that can be encoded, each with the parameters from which it is rebuilt.
-_PRIOR_PARAMETERS = {
-    "Cauchy": ("loc", "scale"),
-    "Dirichlet": ("concentration",),
-    "Exponential": ("rate",),
-    "Gamma": ("concentration", "rate"),
-    "HalfCauchy": ("scale",),
-    "HalfNormal": ("scale",),
-    "InverseGamma": ("concentration", "rate"),
-    "Laplace": ("loc", "scale"),
-    "LogNormal": ("loc", "scale"),
-    "Normal": ("loc", "scale"),
-    "StudentT": ("df", "loc", "scale"),
-    "Uniform": ("low", "high"),
-    "Wishart": ("df", "scale_tril"),
 }
 
 # The dictionary in a model file, or one that is nested in it.
@@ -116,6 +105,7 @@ def write_result(path: FilePath, fields: Mapping[str, Any]) -> None:
         and not fitted.reads_data
         and not unsaved_argument_names(decode_model_kwargs(encoded_kwargs))
     )
+    model, priors = (None, {}) if fitted.model is None else split_priors(fitted.model)
     content = {
         **{name: fields[name] for name in _UNCONVERTED_FIELDS},
         "record": fields["record"]._asdict(),
@@ -126,7 +116,10 @@ def write_result(path: FilePath, fields: Mapping[str, Any]) -> None:
         "times": None if all_times is None else [torch.tensor(times) for times in all_times],
         "fps": segmentation.fps,
         "pieces": segmentation.pieces._asdict(),
-        "model": _encode_model(fitted.model),
+        "model": _encode_if_possible(model),
+        "priors": {name: _encode_if_possible(prior) for name, prior in priors.items()},
+        "settings": fields["settings"] and fields["settings"]._asdict(),
+        "num_subjects": fitted.num_subjects,
         "preparation": _encode_preparation(fitted.preparation),
         "latent": list(fitted.latent),  # only the names, because the draws are in "samples"
         "numbers": fitted.class_permutations,
@@ -158,11 +151,12 @@ def read_result(path: FilePath, model: Model | None) -> dict[str, Any]:
     try:
         content = _migrate(content)
         saved_probe = None if model is None else content["probe"]
-        model = _decode_object(content["model"]) if model is None else model
+        model = _decode_model(content, model)
         held, unused = content["held_inputs"], content["unused_elements"]
         held_inputs = held and HeldInputs(**held)
         fitted = FittedModel(
             model=None if model is None else private_copy(model),
+            num_subjects=content["num_subjects"],
             preparation=_decode_preparation(content["preparation"]),
             latent={name: content["samples"][name] for name in content["latent"]},
             class_permutations=content["numbers"],
@@ -189,31 +183,47 @@ def read_result(path: FilePath, model: Model | None) -> dict[str, Any]:
         )
         unconverted = {name: content[name] for name in _UNCONVERTED_FIELDS}
         record = SamplingRecord(**content["record"])
+        settings = content["settings"] and SegmentSettings(**content["settings"])
     except (KeyError, TypeError, AttributeError) as error:
         raise ValueError(f"{path} is damaged ({error!r}). Copy the file again.") from None
     fitted.reference = _checked_reference(
         path, fitted, segmentation.lengths, held_inputs, saved_probe
     )
-    return unconverted | {"record": record, "fitted": fitted, "segmentation": segmentation}
+    return unconverted | {
+        "record": record,
+        "settings": settings,
+        "fitted": fitted,
+        "segmentation": segmentation,
+    }
 
 
 # Encoding and decoding
 
 
-def _encode_model(model: Model | None) -> FileContent | None:
-    """Encode a model, or return None if there is no model or it cannot be encoded."""
+def _encode_if_possible(value: Model | Distribution | None) -> FileContent | None:
+    """Encode a model or a prior, or return None if there is none or it cannot be encoded."""
     try:
-        return _encode_object(model)
+        return _encode_object(value)
     except _NotEncodable:
         return None
+
+
+def _decode_model(content: FileContent, given_model: Model | None) -> Model | None:
+    """Return the given model or else the file's, with the file's priors swapped in."""
+    model = _decode_object(content["model"]) if given_model is None else given_model
+    if model is None:
+        return None
+    model, given_priors = split_priors(model)
+    priors = {name: _decode_object(prior) for name, prior in content["priors"].items()}
+    return with_priors(model, {**priors, **given_priors})
 
 
 def _encode_object(value: Any) -> Any:
     """Encode a model, or the value of one of its fields, recursively.
 
     None, numbers, strings and tensors are unchanged. A built-in model or feature map (see
-    ``_BUILT_IN_TYPES``) becomes ``{"class": name, "fields": ...}``, and a prior of a family in
-    ``_PRIOR_PARAMETERS`` becomes ``{"prior": family, "fields": ...}``.
+    ``_BUILT_IN_TYPES``) becomes ``{"class": name, "fields": ...}``, and a distribution of
+    Pyro's becomes ``{"prior": family, "fields": ...}``, where the fields are its arguments.
 
     :raises _NotEncodable: for anything else, including a subclass of a built-in model.
     """
@@ -223,11 +233,41 @@ def _encode_object(value: Any) -> Any:
         fields = {name: _encode_object(field) for name, field in vars(value).items()}
         return {"class": type(value).__name__, "fields": fields}
     if isinstance(value, Distribution):
-        base = base_distribution(value)
-        for family, names in _PRIOR_PARAMETERS.items():
-            if is_family(base, family):
-                return {"prior": family, "fields": {name: getattr(base, name) for name in names}}
+        return _encode_prior(base_distribution(value))
     raise _NotEncodable
+
+
+def _encode_prior(prior: Distribution) -> FileContent:
+    """Encode a distribution by those arguments of its constructor that it has as attributes.
+
+    A constructor may accept alternatives, such as ``probs`` or ``logits``. So the optional
+    arguments are tried together and then one at a time, until the distribution that is rebuilt has
+    the same density at a random value.
+
+    :raises _NotEncodable: if no attempt succeeds, or the distribution is not one of Pyro's.
+    """
+    family = _prior_family(type(prior).__name__)
+    if family is None or not issubclass(family, type(prior)):
+        raise _NotEncodable
+    parameters = inspect.signature(family).parameters
+    names = [name for name in parameters if name != "validate_args" and hasattr(prior, name)]
+    required = [name for name in names if parameters[name].default is inspect.Parameter.empty]
+    optional = [name for name in names if name not in required]
+    for chosen in (names, *([*required, name] for name in reversed(optional))):
+        with suppress(TypeError, ValueError, AssertionError, RuntimeError), isolated_state(0):
+            fields = {name: _encode_object(getattr(prior, name)) for name in chosen}
+            encoded = {"prior": family.__name__, "fields": fields}
+            with warnings.catch_warnings(action="ignore"):  # torch's Wishart sampler warns in error
+                value = prior.sample()
+            if torch.allclose(_decode_object(encoded).log_prob(value), prior.log_prob(value), 1e-3):
+                return encoded
+    raise _NotEncodable
+
+
+def _prior_family(name: str) -> type[Distribution] | None:
+    """Return the distribution class of this name in ``pyro.distributions``, if there is one."""
+    family = getattr(dist, name, None)
+    return family if isinstance(family, type) and issubclass(family, Distribution) else None
 
 
 def _decode_object(encoded: Any) -> Any:
@@ -235,9 +275,9 @@ def _decode_object(encoded: Any) -> Any:
     if not isinstance(encoded, dict):
         return encoded
     if "prior" in encoded:
-        family = encoded["prior"]
-        parameters = {name: encoded["fields"][name] for name in _PRIOR_PARAMETERS[family]}
-        return getattr(dist, family)(**parameters)
+        if (family := _prior_family(encoded["prior"])) is None:
+            raise KeyError(encoded["prior"])
+        return family(**{name: _decode_object(field) for name, field in encoded["fields"].items()})
     # The constructor is bypassed, because it would draw new random features.
     instance = object.__new__(_BUILT_IN_TYPES[encoded["class"]])
     fields = {name: _decode_object(field) for name, field in encoded["fields"].items()}
@@ -387,11 +427,28 @@ def _migrate_format_2_to_3(content: FileContent) -> FileContent:
     """
     model = content["model"] or {}
     is_from_segment = model.get("class") == "PerformedMotions" and content["preparation"]["steps"]
-    return content | {
-        "origin": {"is_shared": bool(is_from_segment)},
+    new: FileContent = {
+        "priors": {},
+        "settings": None,
+        "num_subjects": 0,
         "held_inputs": None,
         "unused_elements": None,
     }
+    if is_from_segment:
+        new["settings"] = {
+            "mean_duration": model["fields"]["mean_duration"],
+            "subjects": [0] * len(content["pieces"]["sequence"]),
+            "example_labels": content["known"],
+        }
+    if levels := content["levels"]:
+        # Format 2 has each piece's offset but not its subject, and all offsets had the same prior.
+        zeros = torch.zeros_like(levels["offsets"][0])
+        new["levels"] = levels | {"prior_mean": zeros, "prior_variance": zeros + OFFSET_SCALE**2}
+        by_subject = content["samples"]["offsets"][content["best_chain"], -1]
+        if is_from_segment:
+            distances = (levels["offsets"][:, None] - by_subject).abs().sum(2)
+            new["settings"]["subjects"] = distances.argmin(1).tolist()
+    return content | new | {"origin": {"is_shared": bool(is_from_segment)}}
 
 
 # The first function converts format 1 to format 2, and so on. A new format appends its function.

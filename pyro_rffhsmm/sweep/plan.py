@@ -63,7 +63,13 @@ from pyro_rffhsmm.sweep.updates.base import (
     UserSuppliedUpdates,
     UserUpdate,
 )
-from pyro_rffhsmm.sweep.updates.conjugate import DirichletRows, GammaPrecision, WishartPrecision
+from pyro_rffhsmm.sweep.updates.conjugate import (
+    DirichletRows,
+    GammaPrecision,
+    PriorDraw,
+    WishartPrecision,
+)
+from pyro_rffhsmm.sweep.updates.durations import DurationResampling, affects_only_durations
 from pyro_rffhsmm.sweep.updates.enumeration import Enumeration
 from pyro_rffhsmm.sweep.updates.fisher_hmc import FisherHMC
 from pyro_rffhsmm.sweep.updates.fisher_metric import (
@@ -82,7 +88,9 @@ from pyro_rffhsmm.sweep.updates.regression import (
     with_group_and_class_axes,
 )
 from pyro_rffhsmm.sweep.updates.scale_mixtures import (
+    ChannelwiseMixtureWeights,
     ElementwisePriorResampling,
+    GroupOffsets,
     MixtureWeights,
     is_normal_mixture,
 )
@@ -146,6 +154,7 @@ def make_plan(
     values: Values,
     user_updates: Mapping[str, UserUpdate],
     optimiser: Optimiser | None = None,
+    separate_offsets: bool = False,
 ) -> Plan:
     """Choose the updates of a model's latent sites and params, and put them in order.
 
@@ -153,6 +162,9 @@ def make_plan(
     :param values: a value of every latent site and param, at which the model is inspected.
     :param user_updates: the user's update functions by site, which replace the automatic choice.
     :param optimiser: how to learn the params. Without it they stay fixed.
+    :param separate_offsets: whether to draw the groups' offsets (see ``offset_site``) given the
+        templates, and not jointly with them. That is much quicker with many groups. The offsets'
+        mean then stays near its start, because the templates would have to move with it.
     :raises ValueError: if a key of ``user_updates`` is not a latent site or param, or if the
         sampler does not support the model. The message gives the reason.
     """
@@ -169,11 +181,14 @@ def make_plan(
     chain = Chain(bound_model, values, {})
     latent_sites = [name for name, site in trace.sites.items() if not site.is_observed]
     sites_to_plan = [name for name in latent_sites if name not in user_updates]
-    conjugate, reasons = _conjugate_updates(sites_to_plan, dependence)
+    conjugate, reasons = _conjugate_updates(sites_to_plan, dependence, separate_offsets)
     collapsible = [update for update in conjugate if isinstance(update, CollapsibleUpdate)]
     # Choosing these updates draws random numbers, which must not affect the sampler's draws.
     with torch.random.fork_rng(), distribution_validation(False):
-        density_based = _density_based_updates(list(reasons), chain, dependence, collapsible)
+        resampling = _duration_updates(list(reasons), chain, dependence)
+        covered = {site for update in resampling for site in update.sites}
+        remaining = [name for name in reasons if name not in covered]
+        density_based = _density_based_updates(remaining, chain, dependence, collapsible)
 
     fixed = dict.fromkeys(trace.conditioned, FixedReason.CONDITIONED)
     params = [name for name in trace.params if name not in user_updates]
@@ -189,6 +204,7 @@ def make_plan(
         updates += [update, *update.target.collapsed]
     updates += [update for update in collapsible if update not in updates]
     updates += [update for update in conjugate if update not in collapsible]
+    updates += resampling
     if user_updates:
         updates.append(UserSuppliedUpdates(user_updates))
 
@@ -212,6 +228,29 @@ def conjugate_arguments(trace: ModelTrace) -> dict[str, Tensor]:
         for role in (*emission.coefficients(), "precision"):
             arguments[role] = getattr(emission, role)
     return arguments
+
+
+def find_argument_site(trace: ModelTrace, argument: str) -> str | None:
+    """Return the latent site whose value is one of the ``conjugate_arguments``, or None."""
+    for name, site in trace.sites.items():
+        if not site.is_observed and _find_role(site.value, trace) == argument:
+            return name
+    return None
+
+
+def offset_site(trace: ModelTrace) -> str | None:
+    """Return the latent site that holds a constant offset (S, D) for each of S > 1 groups, or None.
+
+    It must be the weights of the emission's only input, which is one in every frame. All classes
+    must share it, and the emission must have no lags.
+    """
+    emission = as_regression(trace.hsmm.emission)
+    if emission is None or emission.num_lags or trace.hsmm.num_groups == 1:
+        return None
+    assert emission.inputs is not None and emission.input_weights is not None
+    is_offset = emission.input_weights.shape[:-1] == (trace.hsmm.num_groups, 1, 1)
+    is_offset = is_offset and bool((emission.inputs == 1).all())
+    return find_argument_site(trace, "input_weights") if is_offset else None
 
 
 def is_reshaped_view(tensor: Tensor, value: Tensor) -> bool:
@@ -295,7 +334,7 @@ def _data_dependent_terms(dependence: Dependence) -> list[str]:
 
 
 def _conjugate_updates(
-    names: list[str], dependence: Dependence
+    names: list[str], dependence: Dependence, separate_offsets: bool
 ) -> tuple[list[Update], dict[str, str]]:
     """Find the conjugate updates of the named sites.
 
@@ -303,6 +342,7 @@ def _conjugate_updates(
     needs HMC, the weights of lags and inputs are left to HMC too, so that these correlated weights
     can move together.
 
+    :param separate_offsets: as in ``make_plan``.
     :returns: the updates, and a dict that says why each remaining named site is not conjugate.
     """
     sites = dependence.trace.sites
@@ -319,12 +359,24 @@ def _conjugate_updates(
         choices |= {block.site: reason for block in blocks}
     elif blocks:
         blocks = [level for block in blocks for level in _with_ancestors(block, names, dependence)]
-        all_normal = all(is_family(sites[block.site].fn, "Normal") for block in blocks)
-        joint_update = NormalWeights(blocks) if all_normal else MixtureWeights(blocks)
-        choices |= dict.fromkeys(joint_update.sites, joint_update)
+        offsets = offset_site(dependence.trace) if separate_offsets else None
+        for block in blocks:
+            if block.site == offsets and block.parent is None:
+                choices[block.site] = GroupOffsets(block)
+        blocks = [block for block in blocks if not isinstance(choices[block.site], GroupOffsets)]
+        if blocks:
+            joint_update = _weights_update(blocks, dependence.trace)
+            choices |= dict.fromkeys(joint_update.sites, joint_update)
     updates = [choice for choice in choices.values() if isinstance(choice, Update)]
     reasons = {name: choice for name, choice in choices.items() if isinstance(choice, str)}
     return list(dict.fromkeys(updates)), reasons
+
+
+def _weights_update(blocks: list[CoefficientBlock], trace: ModelTrace) -> Update:
+    """Return the update that draws these coefficient blocks together."""
+    if all(is_family(trace.sites[block.site].fn, "Normal") for block in blocks):
+        return NormalWeights(blocks)
+    return ChannelwiseMixtureWeights.if_applicable(blocks, trace) or MixtureWeights(blocks)
 
 
 def _choose_conjugate_update(name: str, dependence: Dependence) -> Update | CoefficientBlock | str:
@@ -338,7 +390,9 @@ def _choose_conjugate_update(name: str, dependence: Dependence) -> Update | Coef
     site = trace.sites[name]
     role = _find_role(site.value, trace)
     if role is None:
-        return "no closed form"
+        is_unused = is_normal_mixture(base_distribution(site.fn))
+        is_unused = is_unused and not _obstacle_to_conjugacy(name, dependence)
+        return PriorDraw(name) if is_unused else "no closed form"
     is_class_probabilities = role in ("initial", "transition")
     allowed_uses = {role} if is_class_probabilities else {role, "emission"}
     if obstacle := _obstacle_to_conjugacy(name, dependence, allowed_arguments=allowed_uses):
@@ -456,6 +510,24 @@ def _find_prior_mean_site(name: str, candidates: list[str], dependence: Dependen
 
 
 # Density-based updates
+
+
+def _duration_updates(names: list[str], chain: Chain, dependence: Dependence) -> list[Update]:
+    """Build the updates of those named sites that affect only the durations, where possible.
+
+    Sites of the same shape share an update. ``chain`` supplies the values at which the model is
+    inspected, and is not changed.
+    """
+    sites_by_shape: dict[torch.Size, list[str]] = {}
+    for name in names:
+        site = dependence.trace.sites[name]
+        if has_continuous_prior(site.fn) and affects_only_durations(name, dependence):
+            sites_by_shape.setdefault(site.value.shape, []).append(name)
+    updates = [
+        DurationResampling.if_applicable(sites, chain, dependence)
+        for sites in sites_by_shape.values()
+    ]
+    return [update for update in updates if update is not None]
 
 
 def _density_based_updates(

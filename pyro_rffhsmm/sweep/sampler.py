@@ -25,8 +25,8 @@ mean is a linear regression on *features* of the position. The regression's coef
    backward sampling (``ops/posterior.py``; ``ops/plain.py`` has the same recursion in its simplest
    form).
 
-``infer/gibbs.py`` repeats the sweep and collects the draws. The searches for a good starting state,
-in ``infer/search/`` and ``auto/``, also make sweeps.
+``infer/gibbs.py`` repeats the sweep and collects the draws. The search for a good starting state,
+in ``infer/search/``, also makes sweeps.
 
 ``PaperSampler`` replaces this exact sweep by the approximate one of Saito, Nagano, Nakamura,
 Mochihashi and Mimura (2025), "Scalable Unsupervised Segmentation via Random Fourier Feature-based
@@ -37,7 +37,7 @@ H is the number of chains, C of classes, G of positions along a class's mean tra
 channels in a frame, M of features and N of recordings.
 """
 
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
@@ -92,6 +92,15 @@ class State(NamedTuple):
             self.log_likelihood[indices],
         )
 
+    @staticmethod
+    def concatenate(states: Sequence["State"]) -> "State":
+        """Return the state that has the chains of all these states."""
+        return State(
+            [chain for state in states for chain in state.chains],
+            [segments for state in states for segments in state.segments],
+            torch.cat([state.log_likelihood for state in states]),
+        )
+
 
 @dataclass
 class Sampler:
@@ -139,26 +148,41 @@ class Sampler:
             because they were not drawn from the model. If so, the updates ignore any initial class,
             transition or duration that has probability zero at the chain's current values.
         """
-        chains = self.update_parameters(state, tune, may_be_impossible)
+        (chains,) = self.draw_parameters(state, tune, may_be_impossible)
+        return self.update_segments(state._replace(chains=chains), inverse_temperature)
+
+    def update_segments(self, state: State, inverse_temperature: float = 1.0) -> State:
+        """Make the second half of a sweep, which draws the segmentations given the sites."""
+        chains = state.chains
         hsmms = [chain.trace().hsmm for chain in chains]
         tensors = to_hsmm_tensors(hsmms, self.frames, self.lengths, inverse_temperature)
         segments, log_likelihoods = resample_segments(tensors, state.segments)
         return State(chains, segments, self.shards.sum_over_ranks(log_likelihoods.sum(1)))
 
-    def update_parameters(
-        self, state: State, tune: bool, may_be_impossible: bool = False
-    ) -> list[Chain]:
-        """Return copies of the chains, with the plan's updates applied given the segmentation.
+    def draw_parameters(
+        self, state: State, tune: bool, may_be_impossible: bool = False, num_draws: int = 1
+    ) -> list[list[Chain]]:
+        """Make the first half of a sweep, which applies the plan's updates given the segmentation.
 
-        The arguments are as in ``sweep``.
+        The other arguments are as in ``sweep``.
+
+        :param num_draws: how many times to apply the updates. The statistics are collected once.
+        :returns: copies of the chains after each time.
         """
-        chains = [chain.copy() for chain in state.chains]
-        for chain, statistics in zip(chains, self.total_statistics(state), strict=True):
-            if may_be_impossible:
-                statistics = _drop_impossible_counts(chain, statistics)
-            for update in self.plan.updates:
-                update.apply(chain, statistics, tune)
-        return self.broadcast_values(chains)
+        chains = state.chains
+        statistics_by_chain = self.total_statistics(state)
+        if may_be_impossible:
+            statistics_by_chain = list(map(_drop_impossible_counts, chains, statistics_by_chain))
+        draws = []
+        for _ in range(num_draws):
+            chains = [chain.copy() for chain in chains]
+            for chain, statistics in zip(chains, statistics_by_chain, strict=True):
+                for update in self.plan.updates:
+                    update.apply(chain, statistics, tune)
+            for chain in self.broadcast_values(chains):
+                chain.trace()  # the next updates start from a trace at the current values
+            draws.append(chains)
+        return draws
 
     def total_statistics(self, state: State) -> list[Statistics]:
         """Return the sufficient statistics of each chain's segmentation, summed over all ranks."""
@@ -265,7 +289,8 @@ class PaperSampler(Sampler):
             Segments(*map(torch.cat, zip(*drawn, strict=True))) for drawn in drawn_by_chain
         ]
         state = State(state.chains, segmentations, log_likelihood)
-        return state._replace(chains=self.update_parameters(state, tune))
+        (chains,) = self.draw_parameters(state, tune)
+        return state._replace(chains=chains)
 
     def require_supported_model(self, trace: ModelTrace) -> None:
         """Raise a ValueError unless this sampler can compute the model's predictive distribution.

@@ -296,7 +296,7 @@ def part_log_likelihood(part: str, hsmm: HiddenSemiMarkov, statistics: Statistic
     if part == "emission":
         return _emission_log_likelihood(hsmm, statistics)
     if part == "duration":
-        return _duration_log_likelihood(hsmm, statistics)
+        return duration_log_likelihoods(hsmm, hsmm.log_duration(), statistics).sum()
     if part == "transition" and statistics.moves is not None:
         return log_prob_of_transitions(hsmm, statistics.moves).sum()
     counts = categorical_counts(part, hsmm, statistics)
@@ -365,20 +365,27 @@ def _emission_log_likelihood(hsmm: HiddenSemiMarkov, statistics: Statistics) -> 
     return gaussian_log_likelihood(gaussian, statistics)
 
 
-def _duration_log_likelihood(hsmm: HiddenSemiMarkov, statistics: Statistics) -> Tensor:
-    """Return the log probability of all segments' durations, given their classes.
+def duration_log_likelihoods(
+    hsmm: HiddenSemiMarkov, log_probs: Tensor, statistics: Statistics
+) -> Tensor:
+    """Return the log probability of the segments' durations, for each class.
 
     If ``hsmm.censored`` is ``"both"``, a recording starts at a random time within its first
     segment. That segment's duration and that time have the joint probability
     ``p(duration) / mean``, where ``mean`` is the class's mean duration.
+
+    :param log_probs: ``hsmm.log_duration()``, which may have leading axes for a batch.
+    :returns: (..., C), with the same leading axes. So the terms are summed over groups, unless the
+        durations differ between them.
     """
-    log_probs = hsmm.log_duration()
-    total = (statistics.duration * log_probs.where(statistics.duration > 0, 0.0)).sum()
+    counts, initial_counts = statistics.duration, statistics.initial
+    if counts.dim() == 3 and log_probs.shape[-3:-2] != counts.shape[:1]:
+        counts, initial_counts = counts.sum(0), initial_counts.sum(0)
+    terms = (counts * log_probs.where(counts > 0, 0.0)).sum(-1)
     if hsmm.censored == "both":
         durations = hsmm.timing.durations(log_probs.device).double()
-        mean_duration = log_probs.exp() @ durations
-        total = total - (statistics.initial * mean_duration.log()).sum()
-    return total
+        terms = terms - initial_counts * (log_probs.exp() @ durations).log()
+    return terms
 
 
 # The moments of a Gaussian emission. These functions read the design matrices of `Frames`, which

@@ -156,7 +156,10 @@ class BoundModel(NamedTuple):
     fixed: Mapping[str, Tensor] = EMPTY_MAPPING
 
     def execute(
-        self, values: Mapping[str, Tensor] | None, unconstrained: Mapping[str, Tensor] | None = None
+        self,
+        values: Mapping[str, Tensor] | None,
+        unconstrained: Mapping[str, Tensor] | None = None,
+        may_be_batched: bool = False,
     ) -> ModelTrace:
         """Execute the model at the given values, and return its trace.
 
@@ -165,6 +168,8 @@ class BoundModel(NamedTuple):
         :param unconstrained: values in unconstrained space for some of the sites. They are mapped
             to the sites' supports, and take the place of those sites' entries in ``values``, which
             must still be present.
+        :param may_be_batched: whether some values have a leading axis of candidates, so that the
+            HSMM may have a batch shape.
         :raises ValueError: if ``values`` lacks a latent site that is not in ``fixed``, or has a
             name that the model does not use; if a plate subsamples; or if the model does not have
             exactly one HSMM site, which must be observed, unbatched, unscaled and unmasked.
@@ -187,7 +192,7 @@ class BoundModel(NamedTuple):
                     deterministic[name] = site.value
         if unused_names := (values or {}).keys() - sites.keys() - messenger.params.keys():
             raise _intermittent_site_error(min(unused_names))
-        hsmm_site = _single_hsmm_site(hsmm_sites, list(sites))
+        hsmm_site = _single_hsmm_site(hsmm_sites, list(sites), may_be_batched)
         return ModelTrace(
             sites=sites,
             deterministic=deterministic,
@@ -253,8 +258,34 @@ class Chain:
     def set(self, name: str, value: Tensor) -> None:
         """Replace the value of a site or param, keeping the old value's dtype and shape."""
         old_value = self.values[name]
-        self.values[name] = value.to(old_value.dtype).reshape(old_value.shape)
+        self.values[name] = value.to(old_value.dtype).reshape(old_value.shape).contiguous()
         self._is_stale = True
+
+    def set_emission_argument(self, name: str, value: Tensor, argument: str) -> None:
+        """Replace the value of a site, and also put it in the emission of ``last_trace``.
+
+        Later updates can then read the new emission without executing the model.
+
+        :param argument: the argument of ``LinearGaussian`` to which the model passes the site.
+        """
+        trace = self.last_trace()
+        self.set(name, value)
+        emission = copy.copy(base_distribution(trace.hsmm.emission))
+        setattr(emission, argument, self.values[name].view(getattr(emission, argument).shape))
+        hsmm = copy.copy(trace.hsmm)
+        hsmm.emission = emission
+        self._cached_trace = trace._replace(hsmm=hsmm)
+
+    def set_model(self, model: Model) -> None:
+        """Replace the model by another that has the same sites, keeping the values and tuning."""
+        self.bound_model = self.bound_model._replace(model=model)
+        self._is_stale = True
+
+    def with_model(self, model: Model) -> "Chain":
+        """Return a copy on which ``set_model`` has been called."""
+        duplicate = self.copy()
+        duplicate.set_model(model)
+        return duplicate
 
     def trace(self) -> ModelTrace:
         """Return the trace at the current values, from the cache if that is up to date."""
@@ -267,7 +298,7 @@ class Chain:
         """Return the most recent trace, even if some values have changed since it was made.
 
         This saves an execution of the model. It is safe only if what the caller reads from the
-        trace does not depend on the changed values.
+        trace does not depend on the changed values, or was set by ``set_emission_argument``.
         """
         return self.trace() if self._cached_trace is None else self._cached_trace
 
@@ -550,13 +581,15 @@ def _is_reparametrised(site: Site) -> bool:
     return site.is_observed and isinstance(fn, dist.Delta)
 
 
-def _single_hsmm_site(hsmm_sites: dict[str, Site], other_names: list[str]) -> Site:
+def _single_hsmm_site(
+    hsmm_sites: dict[str, Site], other_names: list[str], may_be_batched: bool
+) -> Site:
     """Return the model's one HSMM site.
 
     :param hsmm_sites: all the sites whose distribution is a ``HiddenSemiMarkov``.
     :param other_names: the names of the other sites, for the error message.
     :raises ValueError: if there is not exactly one HSMM site, or if that site is unobserved,
-        batched, scaled or masked.
+        scaled or masked; or if it is batched, and ``may_be_batched`` is false.
     """
     if len(hsmm_sites) != 1:
         problem = f"none of its sites {other_names} has that distribution."
@@ -569,7 +602,7 @@ def _single_hsmm_site(hsmm_sites: dict[str, Site], other_names: list[str]) -> Si
     ((name, site),) = hsmm_sites.items()
     if not site.is_observed:
         raise ValueError(f"The site {name!r} is not observed. Pass it obs=data.")
-    if site.fn.batch_shape.numel() != 1 or site.value.dim() != 2:
+    if (site.fn.batch_shape.numel() != 1 and not may_be_batched) or site.value.dim() != 2:
         raise ValueError(
             f"The site {name!r} has batch shape {tuple(site.fn.batch_shape)}. Take it out of any "
             "plate: one HiddenSemiMarkov already holds all the recordings. To give them their own "

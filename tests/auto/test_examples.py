@@ -9,7 +9,6 @@ import torch
 from pyro_rffhsmm import RFFHSMM, BlockedGibbs, datasets, segment
 from pyro_rffhsmm.auto.defaults import DurationBounds
 from pyro_rffhsmm.auto.examples import find_infeasible_run, known_runs
-from pyro_rffhsmm.auto.search import PreparedData
 from pyro_rffhsmm.distributions.frames import Frames
 from pyro_rffhsmm.infer.search.subsample import gather_windows
 from pyro_rffhsmm.metrics import normalized_hamming_distance
@@ -100,10 +99,8 @@ def test_a_subsample_exceeds_its_size_to_include_every_known_label():
     labels = torch.full((40, 300), -1)
     labels[:, 100:120] = torch.arange(40)[:, None]
     frames = Frames(torch.zeros(12_000, 1), labels.flatten(), groups=torch.zeros(12_000).long())
-    subsample = PreparedData(frames, lengths).subsample(
-        DurationBounds(3, 20, 50), num_segments=300, seed=0, shards=Shards(False)
-    )
-    assert subsample.frames.labels.unique().tolist() == list(range(-1, 40))
+    subsample, _ = gather_windows(frames, lengths, Shards(False), 6000, window_length=480)
+    assert subsample.labels.unique().tolist() == list(range(-1, 40))
 
 
 def test_a_subsample_of_labelled_data_is_small_but_has_whole_runs_and_a_rare_label():
@@ -112,7 +109,7 @@ def test_a_subsample_of_labelled_data_is_small_but_has_whole_runs_and_a_rare_lab
     frames = Frames(torch.zeros(len(labels), 1), labels)
     lengths = torch.tensor([len(labels)])
     subsample, window_lengths = gather_windows(
-        frames, lengths, Shards(False), num_frames=500, window_length=100, cover="labels"
+        frames, lengths, Shards(False), num_frames=500, window_length=100
     )
     assert known_runs(subsample.labels, window_lengths).duration.unique().tolist() == [7]
     assert (subsample.labels == 3).sum() == 7

@@ -4,10 +4,9 @@ Nothing in this package leaves the posterior invariant, so all of it runs before
 whose draws are kept.
 
 - ``starts`` draws the chains' first parameter values and a first segmentation.
-- ``driver`` holds the search of ``BlockedGibbs``, which improves that start.
+- ``driver`` holds the search that improves that start, and ``config`` holds its tuning.
+- ``half_rate`` lets a search run on every other frame.
 - ``subsample`` chooses the recordings, or windows of them, on which a search runs.
 - ``moves`` changes whole classes at once: it splits and merges them, and shifts their boundaries.
 - ``surrogate`` holds the fully conjugate model under which those moves are scored.
-
-``segment`` has a separate search driver, ``auto.search``, which uses the same building blocks.
 """

@@ -1,25 +1,30 @@
-"""The search that ``BlockedGibbs`` runs to find good starting values for a user's model.
+"""The search for good starting values, which ``segment`` and ``BlockedGibbs`` run on any model.
 
 Gibbs sweeps alone soon get stuck in a local mode, and hardly ever refill a class that has become
-empty. So the search first anneals: it sweeps with the emission density raised to a small but
-growing exponent, the *inverse temperature*. Then it runs *rounds*. Each round makes the *moves* of
-``moves.SplitMerge``, which split and merge classes and shift the segments' boundaries. The round
-ends with a few sweeps. None of this leaves the posterior invariant, so it all happens before the
-first sweep whose draws are kept. ``adapt``, which infers a new subject's parameters, uses the
-annealing alone.
+empty. So several chains go through these steps, on a subsample of the data:
+
+1. *Annealing.* They sweep with the emission density raised to a small but growing exponent, the
+   *inverse temperature*. It stays below 1 until step 4.
+2. *Rounds.* Each splits every class in two, merges the most similar of the resulting clusters of
+   segments (``moves``), and makes a few sweeps. In most sweeps, *dropout* hides the frames of
+   random segments from the updates of the emission's parameters.
+3. *Selection.* The chains that agree best with the others are kept.
+4. *Shifts.* Each kept chain tries moving all its boundaries together.
+
+Steps 1 to 3 may use only every other frame (``half_rate``). None of this leaves the posterior
+invariant, so it all happens before the first sweep whose draws are kept. ``config`` has the tuning.
 
 The moves are scored under the *surrogate*, a conjugate approximation of the model. A *group* is a
 set of recordings that share parameters, such as one subject's. If the emission's parameters vary by
 both group and class, a second series of rounds makes the moves in each group separately. Each
-group's classes may then be renumbered to match those of the other groups.
-
-A ``State`` holds every chain's parameter values, segmentation and log likelihood. The likelihood
-has the segmentation summed out, and during the search it is *tempered*: its emission density is
-raised to the inverse temperature.
+group's classes may then be renumbered to match those of the other groups. A segment is *known* if
+the user has labelled any of its frames. A ``State`` holds every chain's parameter values,
+segmentation and log likelihood.
 """
 
-from collections.abc import Generator, Iterator
+from collections.abc import Callable, Generator, Iterator
 from dataclasses import replace
+from functools import partial
 from typing import NamedTuple
 
 import torch
@@ -27,15 +32,124 @@ from torch import Tensor
 
 from pyro_rffhsmm.distributions import HiddenSemiMarkov, LinearGaussian
 from pyro_rffhsmm.distributions.families import base_distribution
-from pyro_rffhsmm.infer.search.moves import SplitMerge
-from pyro_rffhsmm.infer.search.subsample import gather_subsample
+from pyro_rffhsmm.distributions.frames import Frames
+from pyro_rffhsmm.infer.search.config import SearchConfig
+from pyro_rffhsmm.infer.search.half_rate import (
+    HalfRateModel,
+    at_full_rate,
+    can_halve_rate,
+    sampler_at_half_rate,
+)
+from pyro_rffhsmm.infer.search.moves import (
+    SplitMerge,
+    known_classes,
+    realign_classes,
+    split_by_evidence,
+    split_by_scores,
+)
+from pyro_rffhsmm.infer.search.starts import random_start
 from pyro_rffhsmm.infer.search.surrogate import build_surrogate
+from pyro_rffhsmm.infer.summary import match_chains
 from pyro_rffhsmm.ops.types import Segments
 from pyro_rffhsmm.sweep.sampler import Sampler, State
 from pyro_rffhsmm.sweep.statistics import gaussian_emission
-from pyro_rffhsmm.sweep.tracing import Chain, ModelTrace
+from pyro_rffhsmm.sweep.tracing import Chain
 from pyro_rffhsmm.sweep.updates.regression import with_group_and_class_axes
-from pyro_rffhsmm.util.shards import Shards
+
+# The rounds end early only if there are this many chains, because two may make the same mistake.
+MIN_CHAINS_TO_STOP_EARLY = 3
+
+
+class SearchOutcome(NamedTuple):
+    """What a search found.
+
+    :ivar sampler: holds the frames that ``state`` describes. Those are at half rate only if the
+        search was, and ended before the shifts.
+    :ivar state: the chains that were kept, with the most central first.
+    :ivar all_chains: every chain at the end of the rounds, in the same order.
+    :ivar disagreement: the mean share of frames on which another chain differs from the first.
+    :ivar interrupted: whether Ctrl-C ended the search early.
+    """
+
+    sampler: Sampler
+    state: State
+    all_chains: list[Chain]
+    disagreement: float
+    interrupted: bool
+
+
+def search(
+    sampler: Sampler,
+    start: list[Chain] | State,
+    config: SearchConfig,
+    typical_duration: float,
+    num_kept: int = 1,
+    on_step: Callable[[], None] = lambda: None,
+) -> SearchOutcome:
+    """Run the search, and keep the chains that agree best with the others.
+
+    Ctrl-C ends the search early, and the outcome then holds the latest state. But if the start is
+    random and no sweep has finished, there is no state worth returning, and ``KeyboardInterrupt``
+    propagates.
+
+    :param sampler: holds the subsample. It must not communicate with other processes.
+    :param start: chains, which will get random segmentations; or a state to improve.
+    :param typical_duration: the expected number of frames in a segment.
+    :param on_step: is called after each sweep, to advance the progress bar.
+    """
+    searcher = sampler
+    is_random = not isinstance(start, State)
+    if isinstance(start, State):
+        state = start
+    elif should_halve_rate(sampler.frames, start[0].trace().hsmm, config, typical_duration):
+        searcher = sampler_at_half_rate(sampler)
+        chains = [chain.with_model(HalfRateModel(chain.bound_model.model)) for chain in start]
+        state = random_start(searcher, chains)
+    else:
+        state = random_start(sampler, start)
+    round_config = config
+    if searcher is not sampler:
+        round_config = replace(config, inverse_temperature=config.half_rate_inverse_temperature)
+
+    interrupted = False
+    has_result = not is_random
+    try:
+        for latest in _anneal_and_run_rounds(searcher, state, round_config, is_random, num_kept):
+            state, has_result = latest, True
+            on_step()
+    except KeyboardInterrupt:
+        if not has_result:
+            raise
+        interrupted = True
+    order, disagreement = _rank_by_centrality(searcher, state)
+    if config.x_likeliest:
+        order = state.log_likelihood.argsort(descending=True).tolist()
+    all_chains = [at_full_rate(state.chains[index]) for index in order]
+    outcome = SearchOutcome(
+        searcher, state.select_chains(order[:num_kept]), all_chains, disagreement, interrupted
+    )
+    if config.shifts and not interrupted:
+        try:
+            kept = (
+                outcome.state if searcher is sampler else sampler.start_from(all_chains[:num_kept])
+            )
+            outcome = outcome._replace(sampler=sampler, state=_best_shifts(sampler, kept, config))
+            on_step()
+        except KeyboardInterrupt:
+            outcome = outcome._replace(interrupted=True)
+    return outcome
+
+
+def should_halve_rate(
+    frames: Frames, hsmm: HiddenSemiMarkov, config: SearchConfig, typical_duration: float
+) -> bool:
+    """Return whether a search from a random start should use only every other frame."""
+    return (
+        len(frames.value) >= config.half_rate_frames
+        and typical_duration >= config.half_rate_duration
+        and frames.labels is None
+        and can_halve_rate(hsmm)
+    )
 
 
 class RecordingSubset(NamedTuple):
@@ -55,130 +169,177 @@ class RecordingSubset(NamedTuple):
         return segments._replace(sequence=self.mask.nonzero()[segments.sequence, 0])
 
 
-class Search(NamedTuple):
-    """The settings of the search, with the methods that run it.
+def _anneal_and_run_rounds(
+    sampler: Sampler, state: State, config: SearchConfig, is_random: bool, num_kept: int
+) -> Iterator[State]:
+    """Yield the state after each sweep of the annealing and the rounds. See ``anneal``."""
+    for state in anneal(sampler, state, config, is_random):  # noqa: B020
+        yield state
+    state = yield from _run_rounds(
+        sampler, state, config, [RecordingSubset(sampler, None)], num_kept
+    )
+    if config.rounds and _classes_differ_by_group(state.chains[0].trace().hsmm):
+        state = yield from _run_rounds(sampler, state, config, _subsets_by_group(sampler), num_kept)
+        aligned = [
+            SplitMerge(sampler, chain.trace(), segments).align_group_labels()
+            for chain, segments in zip(state.chains, state.segments, strict=True)
+        ]
+        yield _sweep(sampler, state._replace(segments=aligned), config)
 
-    :ivar annealing_sweeps: the number of sweeps before the first round.
-    :ivar first_inverse_temperature: the inverse temperature of the first sweep. If the model's
-        noise variance is fixed, and the data's variance is k > 1 times as large, this setting is
-        divided by k, because such narrow noise makes the log density about k times steeper.
-    :ivar last_inverse_temperature: the inverse temperature of the rounds, and the cap on the
-        inverse temperature during annealing. It is below 1 because neighbouring frames of real
-        recordings are correlated. Without tempering, the model would explain that correlation with
-        extra segments.
-    :ivar rounds: the number of rounds. With 0, the search only anneals.
-    :ivar sweeps_per_round: the number of sweeps after the moves of each round.
-    :ivar penalty_per_class: how eagerly early rounds merge classes. Two classes may hold the same
-        motion with differently placed boundaries, and look alike only after a merge and some
-        sweeps. So a merge may lower the surrogate's log marginal likelihood by up to this fraction
-        of what the current classes gain over a single class. When n more rounds are to follow, the
-        fraction is multiplied by n / ``rounds``, so later rounds can undo a wrong merge.
-    :ivar shifts: the distances to try for moving all segment boundaries earlier or later together,
-        as fractions of the median segment duration.
-    :ivar spare_chains: how many extra chains the caller should add to a search from random starts.
-        Afterwards it drops that many chains, those with the lowest likelihood, so
-        that even a run with one chain has a choice between modes.
+
+def anneal(
+    sampler: Sampler, state: State, config: SearchConfig, is_random: bool
+) -> Iterator[State]:
+    """Yield the state after each sweep of the annealing.
+
+    :param is_random: whether the segmentation is random. Any other start is swept at the full
+        inverse temperature, because tempering it further would undo its segmentation.
     """
+    first_share = config.first_share if is_random else 1.0
+    if is_random and config.x_noise_ratio:
+        first_share /= _data_to_noise_ratio(sampler, state)
+    for step in range(config.annealing_sweeps):
+        share = min(1.0, first_share ** (1 - 2 * step / config.annealing_sweeps))
+        state = _sweep(sampler, state, config, share, has_dropout=config.rounds > 0)
+        yield state
 
-    annealing_sweeps: int = 8
-    first_inverse_temperature: float = 0.06
-    last_inverse_temperature: float = 0.25
-    rounds: int = 6
-    sweeps_per_round: int = 2
-    penalty_per_class: float = 0.03
-    shifts: tuple[float, ...] = (0.05, 0.1, 0.2)
-    spare_chains: int = 1
 
-    def num_steps(self, hsmm: HiddenSemiMarkov) -> int:
-        """Return how many states ``steps`` yields for this model, for the progress bar."""
-        num_rounds = self.rounds * (2 if _classes_differ_by_group(hsmm) else 1)
-        return self.annealing_sweeps + num_rounds * self.sweeps_per_round + 1
+def _run_rounds(
+    sampler: Sampler,
+    state: State,
+    config: SearchConfig,
+    subsets: list[RecordingSubset],
+    num_kept: int,
+) -> Generator[State, None, State]:
+    """Run the rounds, yield the state after each sweep, and return the last state.
 
-    def subsample_sampler(self, sampler: Sampler, trace: ModelTrace) -> Sampler:
-        """Return a sampler for a random subsample of the data, to limit the search's cost.
-
-        A small data set is used whole. In a distributed run every process gets the same subsample,
-        and the new sampler does not communicate with other processes.
-        """
-        frames, lengths = gather_subsample(
-            sampler.frames,
-            sampler.lengths,
-            sampler.shards,
-            trace.hsmm.num_classes,
-            trace.hsmm.max_duration,
-        )
-        return Sampler(sampler.plan, frames, lengths, Shards(False))
-
-    def steps(self, sampler: Sampler, state: State) -> Iterator[State]:
-        """Run the search from ``state``, yielding after each sweep so that the caller can stop it.
-
-        During annealing, this method yields the current state. During the rounds, it yields the
-        best state that each chain had reached before the current round began (see ``_run_rounds``).
-        It yields once more at the end, and that last state is the result.
-        """
-        hsmm = state.chains[0].trace().hsmm
-        first = self.first_inverse_temperature / _data_to_noise_ratio(sampler, state)
-        for step in range(self.annealing_sweeps):
-            # The schedule rises geometrically towards 1, so it normally reaches its cap,
-            # `last_inverse_temperature`, before the annealing ends.
-            uncapped = first ** (1 - step / self.annealing_sweeps)
-            state = self._sweep(sampler, state, min(self.last_inverse_temperature, uncapped))
+    :param subsets: a partition of the recordings. The moves treat each subset separately, while the
+        sweeps cover all the recordings.
+    """
+    is_gaussian = gaussian_emission(state.chains[0].trace().hsmm) is not None
+    best = state
+    for rounds_left in reversed(range(config.rounds)):
+        if rounds_left < config.x_eliminate and len(state.chains) > max(4, num_kept):
+            kept = state.log_likelihood.argsort().tolist()[1:]
+            state, best = state.select_chains(kept), best.select_chains(kept)
+        proposed = []
+        for chain, segments in zip(state.chains, state.segments, strict=True):
+            proposals = []
+            for moves in _split_merge_per_subset(subsets, chain, segments):
+                penalty = config.penalty_per_class
+                if config.x_bold:
+                    penalty = config.x_bold * rounds_left / config.rounds
+                new = moves.split_and_merge(
+                    split_by_evidence if config.x_evidence else split_by_scores,
+                    penalty,
+                    config.size_normalisation,
+                )
+                if config.x_round_shifts:
+                    new = max(moves.shift_candidates(new, (0.05, 0.1, 0.2)), key=moves.log_joint)
+                if config.x_realign:
+                    new = realign_classes(moves.surrogate, new, moves.num_classes)
+                proposals.append(new)
+            proposed.append(_join_segments(subsets, proposals))
+        state = state._replace(segments=proposed)
+        for _ in range(config.sweeps_per_round):
+            has_dropout = rounds_left >= config.rounds_without_dropout
+            state = _sweep(sampler, state, config, has_dropout=has_dropout)
             yield state
-        best = yield from self._run_rounds(sampler, state, [RecordingSubset(sampler, None)])
-        if self.rounds and _classes_differ_by_group(hsmm):
-            best = yield from self._run_rounds(sampler, best, _subsets_by_group(sampler))
-            aligned = [
-                SplitMerge(sampler, chain.trace(), segments).align_group_labels()
-                for chain, segments in zip(best.chains, best.segments, strict=True)
-            ]
-            best = self._sweep(sampler, best._replace(segments=aligned))
+        if not config.x_keep_best:
+            best = state
+        elif is_gaussian:
+            best = _better_by_surrogate(subsets, best, state)
+        else:
+            improved = state.log_likelihood > best.log_likelihood
+            state = best = _choose_by_chain(best, state, improved)
+        if len(state.chains) >= MIN_CHAINS_TO_STOP_EARLY:
+            _, disagreement = _rank_by_centrality(sampler, state)
+            if disagreement < config.agreement_to_stop:
+                break
+    if config.x_keep_best:
         yield best
+    return best
 
-    def _run_rounds(
-        self, sampler: Sampler, state: State, subsets: list[RecordingSubset]
-    ) -> Generator[State, None, State]:
-        """Run all rounds, and return each chain's best state. Yield the best so far at each sweep.
 
-        At the end of each round, the current state is compared with the best state so far. If the
-        emission is Gaussian, the surrogate judges them, and the next round continues from the
-        current state. Otherwise the model's log likelihood judges them, and the next round
-        continues from the winner.
+def _sweep(
+    sampler: Sampler,
+    state: State,
+    config: SearchConfig,
+    share: float = 1.0,
+    has_dropout: bool = False,
+) -> State:
+    """Make one Gibbs sweep, at this share of the inverse temperature."""
+    draw_visible = partial(
+        _draw_visible, sampler, config.dropout * has_dropout, config.max_unknown_per_known
+    )
+    return replace(sampler, segment_filter=draw_visible).sweep(
+        state,
+        tune=True,
+        inverse_temperature=share * config.inverse_temperature,
+        may_be_impossible=True,  # the moves ignore transitions that the model forbids
+    )
 
-        :param subsets: a partition of the recordings. The moves treat each subset separately, while
-            the sweeps cover all the recordings.
-        """
-        is_gaussian = gaussian_emission(state.chains[0].trace().hsmm) is not None
-        best = state
-        for rounds_left in reversed(range(self.rounds)):
-            penalty = self.penalty_per_class * rounds_left / self.rounds
-            proposed = []
-            for chain, segments in zip(state.chains, state.segments, strict=True):
-                proposers = _split_merge_per_subset(subsets, chain, segments)
-                proposals = [proposer.propose(penalty, self.shifts) for proposer in proposers]
-                proposed.append(_join_segments(subsets, proposals))
-            state = state._replace(segments=proposed)
-            for _ in range(self.sweeps_per_round):
-                state = self._sweep(sampler, state)
-                yield best
-            if is_gaussian:
-                best = _better_by_surrogate(subsets, best, state)
-            else:
-                # The Gaussian surrogate is too unlike this model to judge the result. The model's
-                # likelihood decides, and a chain that has not improved goes back to its best state.
-                improved = state.log_likelihood > best.log_likelihood
-                state = best = _choose_by_chain(best, state, improved)
-        return best
 
-    def _sweep(
-        self, sampler: Sampler, state: State, inverse_temperature: float | None = None
-    ) -> State:
-        """Make one tempered Gibbs sweep, by default at ``last_inverse_temperature``."""
-        return sampler.sweep(
-            state,
-            tune=True,
-            inverse_temperature=inverse_temperature or self.last_inverse_temperature,
-            may_be_impossible=True,  # the moves ignore transitions that the model forbids
-        )
+def _draw_visible(
+    sampler: Sampler, dropout: float, max_unknown_per_known: float, segments: Segments
+) -> Tensor:
+    """Draw a boolean for each segment, which says whether the parameter updates see its frames.
+
+    Known segments are always visible. An unknown one is visible with probability ``1 - dropout``.
+    If its class has k > 0 known segments and u unknown ones, that probability is capped at
+    ``max_unknown_per_known * k / u``. If the draw hides every segment, all are made visible
+    instead.
+    """
+    label = segments.label
+    is_known = known_classes(sampler, segments) >= 0
+    # For each segment, count the known and the unknown segments of its class.
+    num_known = label.bincount(is_known.double())[label]
+    num_unknown = label.bincount((~is_known).double())[label]
+    limit = (max_unknown_per_known * num_known / num_unknown).nan_to_num(1.0)
+    probability = limit.where(num_known > 0, 1.0).clamp(max=1 - dropout)
+    is_visible = is_known | (torch.rand_like(probability) < probability)
+    return is_visible | ~is_visible.any()
+
+
+def _rank_by_centrality(sampler: Sampler, state: State) -> tuple[list[int], float]:
+    """Order the chains by how close each one's segmentation is to those of all the others.
+
+    The most central chain is more often right than the likeliest one, which has often overfitted.
+    Likelihood only breaks ties. The distance between two chains is the share of frames on which
+    they differ, once their classes have been matched.
+
+    :returns: the chains' indices, the most central first; and that chain's mean distance from the
+        others, which is 0 if there are none.
+    """
+    _, distances = match_chains(sampler, state, 0)
+    total_distance = distances.sum(1)
+    by_likelihood = state.log_likelihood.argsort(descending=True).cpu()
+    by_distance = by_likelihood[total_distance[by_likelihood].argsort(stable=True)]
+    return by_distance.tolist(), float(total_distance.min()) / max(1, len(total_distance) - 1)
+
+
+def _best_shifts(sampler: Sampler, state: State, config: SearchConfig) -> State:
+    """Try several shifts of each chain's boundaries, and keep each chain's best.
+
+    The candidates are the shifted segmentations and the unshifted one. Every candidate is swept
+    before the comparison, with no tempering or dropout. Without those sweeps the unshifted
+    candidate would win, because its boundaries already suit its templates. The surrogate judges the
+    candidates if the emission is Gaussian, and otherwise the model's log likelihood does.
+    """
+    state = _sweep(sampler, state, config)
+    is_gaussian = gaussian_emission(state.chains[0].trace().hsmm) is not None
+    winners = []
+    for index, (chain, segments) in enumerate(zip(state.chains, state.segments, strict=True)):
+        moves = SplitMerge(sampler, chain.trace(), segments)
+        shifted = moves.shift_candidates(segments, config.shifts)
+        candidates = state.select_chains([index] * len(shifted))._replace(segments=shifted)
+        for _ in range(config.sweeps_per_round):
+            candidates = sampler.sweep(candidates, tune=True, may_be_impossible=True)
+        scores = candidates.log_likelihood
+        if is_gaussian:
+            scores = torch.tensor([moves.log_joint(each) for each in candidates.segments])
+        winners.append(candidates.select_chains([int(scores.argmax())]))
+    return State.concatenate(winners)
 
 
 def _data_to_noise_ratio(sampler: Sampler, state: State) -> float:

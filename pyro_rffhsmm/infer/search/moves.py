@@ -95,23 +95,8 @@ class SplitMerge:
         self.num_classes = trace.hsmm.num_classes
         self.surrogate = build_surrogate(trace, sampler, segments.label)
 
-    def propose(self, penalty_per_class: float, shifts: Sequence[float]) -> Segments:
-        """Return the segmentation after all three kinds of move, applied in turn.
-
-        First the classes are split by ``split_by_evidence`` and merged. Then all boundaries are
-        shifted together, if that raises ``log_joint``. Last, ``realign_classes`` shifts the
-        boundaries of single classes.
-
-        :param penalty_per_class: the cost of keeping a cluster, as in ``split_and_merge``.
-        :param shifts: the distances to try for all boundaries together, as fractions of the
-            segments' median duration.
-        """
-        segments = self.split_and_merge(split_by_evidence, penalty_per_class)
-        segments = max(self.shift_candidates(segments, shifts), key=self.log_joint)
-        return realign_classes(self.surrogate, segments, self.num_classes)
-
     def split_and_merge(
-        self, split: SplitMove, penalty_per_class: float, size_normalisation: float = 0.0
+        self, split: SplitMove, penalty_per_class: float | None, size_normalisation: float = 0.0
     ) -> Segments:
         """Split each class in two, then merge the most similar clusters so that at most C remain.
 
@@ -119,7 +104,7 @@ class SplitMerge:
         :param penalty_per_class: the cost of keeping a cluster, as a fraction of the absolute
             difference in log evidence between the current classes and a single class. A merge that
             loses less log evidence than this cost is made even if fewer than C clusters would
-            remain. A negative cost is a reward for keeping clusters apart.
+            remain. With None, no such merge is made.
         :param size_normalisation: from 0 to 1, how far the choice of a merge ignores the clusters'
             sizes. See ``merge_clusters``.
         :returns: the same segments with new labels. A known segment has its known label, and the
@@ -130,7 +115,9 @@ class SplitMerge:
         evidence = surrogate.log_evidence(sum_by_label(sums, segments.label, num_classes)).sum()
         gain_over_one_class = abs(float(evidence - surrogate.log_evidence(sums.sum(0))))
         halves = split(surrogate, sums, segments.label, num_classes)
-        penalty = penalty_per_class * gain_over_one_class
+        penalty = (
+            -math.inf if penalty_per_class is None else penalty_per_class * gain_over_one_class
+        )
         clusters = merge_clusters(surrogate, sums, halves, num_classes, penalty, size_normalisation)
         return segments._replace(label=self._match_to_classes(clusters, frame_counts(sums)))
 

@@ -3,7 +3,7 @@
 ``initial_chains`` creates each ``Chain``, which holds values for the model's latent sites.
 ``random_start`` and ``kmeans_start`` add a segmentation, which makes a ``State`` that the sampler
 can sweep. That segmentation is not a draw from the model, so the state's log likelihood is set to
-minus infinity.
+minus infinity. A ``WarmStart`` continues from a search or an earlier fit instead.
 
 A *frame* is one time step, and the *emission* is its distribution. A *class* is a hidden state,
 and a segment's *label* is its class. The *plan* is the choice of an update for each latent site.
@@ -11,23 +11,72 @@ and a segment's *label* is its class. The *plan* is the choice of an update for 
 
 import math
 from collections.abc import Mapping
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
 from pyro_rffhsmm.distributions import HiddenSemiMarkov
-from pyro_rffhsmm.distributions.families import impossible_frames, support_has_parameters
+from pyro_rffhsmm.distributions.families import (
+    base_distribution,
+    impossible_frames,
+    support_has_parameters,
+)
 from pyro_rffhsmm.distributions.validation import check_support
 from pyro_rffhsmm.infer.search.surrogate import sum_by_label
 from pyro_rffhsmm.ops.types import Segments, ceil_div, split_evenly
-from pyro_rffhsmm.sweep.plan import Plan
+from pyro_rffhsmm.results.prediction import ChainOrigin
+from pyro_rffhsmm.sweep.plan import Plan, offset_site
 from pyro_rffhsmm.sweep.sampler import Sampler, State
-from pyro_rffhsmm.sweep.tracing import BoundModel, Chain, initial_trace
+from pyro_rffhsmm.sweep.tracing import BoundModel, Chain, Values, initial_trace
 from pyro_rffhsmm.sweep.updates.base import CollapsibleUpdate
 from pyro_rffhsmm.sweep.updates.conjugate import GammaPrecision, WishartPrecision
+from pyro_rffhsmm.sweep.updates.hmc import HMCUpdate
+from pyro_rffhsmm.sweep.updates.regression import prior_moments
 
 # The most draws from the prior that are tried, to find an emission whose support covers the data.
 MAX_REDRAWS = 200
+# A warm start first updates the sites this many times given its segmentation, to tune the updates.
+NUM_SETTLING_UPDATES = 2
+# The number of such updates if some sites may start far from their posterior, or need Hamiltonian
+# Monte Carlo, whose tuning is slower.
+NUM_LONG_SETTLING_UPDATES = 16
+
+
+class WarmStart(NamedTuple):
+    """One state from which all the chains of a run start.
+
+    :ivar values: starting values by site. Those that do not suit the model are ignored.
+    :ivar segments: the segmentation of an earlier fit, or None to draw one given the values.
+    :ivar origin: what the result records about this start.
+    :ivar separate_offsets: as in ``make_plan``.
+    """
+
+    values: Values
+    segments: Segments | None
+    origin: ChainOrigin
+    separate_offsets: bool
+
+    def state(self, sampler: Sampler, chain: Chain, num_chains: int) -> State:
+        """Return the starting state, after settling one chain and copying it.
+
+        :param chain: a chain that has adopted ``values``.
+        """
+        chains = sampler.broadcast_values([chain])
+        is_long = self.segments is not None or sampler.plan.sites_updated_by(HMCUpdate)
+        if self.segments is None:
+            state = sampler.start_from(chains)
+        else:
+            state = State(chains, [self.segments], torch.full((1,), -torch.inf))
+        *_, chains = sampler.draw_parameters(
+            state,
+            tune=True,
+            may_be_impossible=True,
+            num_draws=NUM_LONG_SETTLING_UPDATES if is_long else NUM_SETTLING_UPDATES,
+        )
+        if self.segments is not None:  # the earlier fit's segmentation may not suit this model
+            state = sampler.start_from(chains)
+        return state._replace(chains=chains).select_chains([0] * num_chains)
 
 
 def initial_chains(
@@ -69,6 +118,34 @@ def initial_chains(
         _redraw_until_data_is_possible(chain, redrawable_sites)
         chains.append(chain)
     return chains
+
+
+def adopt_values(chain: Chain, values: Mapping[str, Tensor]) -> list[str]:
+    """Give the chain each value that has its site's shape and lies in its prior's support.
+
+    :returns: the names of those sites. The values may come from another model, so any others are
+        ignored. So are the values of sites that the chain's model conditions on.
+    """
+    trace, adopted = chain.trace(), []
+    for name, value in values.items():
+        if name in trace.conditioned or name not in chain.values:
+            continue
+        old_value, site = chain.values[name], trace.sites.get(name)
+        value = value.detach().to(old_value)
+        if value.shape != old_value.shape:
+            continue
+        if site is None or site._replace(value=value).log_prob().isfinite():
+            chain.set(name, value)
+            adopted.append(name)
+    return adopted
+
+
+def centre_offsets(chain: Chain) -> None:
+    """Set any offsets of groups to their prior mean, so that the templates start out unshifted."""
+    if (name := offset_site(chain.trace())) is not None:
+        site = chain.trace().sites[name]
+        prior_mean, _ = prior_moments(base_distribution(site.fn), site.value)
+        chain.set(name, prior_mean.expand_as(site.value))
 
 
 def random_start(sampler: Sampler, chains: list[Chain]) -> State:

@@ -2,10 +2,7 @@
 
 The subsample limits the search's cost, and is meant to be large enough to show every common class
 many times. It consists of *windows*, each of which is a whole short recording or consecutive frames
-of a long one. The search treats each window as a recording. There are two searches. The Gibbs
-sampler ``BlockedGibbs`` has one, which calls ``gather_subsample``. The automatic fit ``segment``
-has the other, which calls ``gather_windows`` and chooses the sizes of the subsample and the windows
-itself.
+of a long one. The search treats each window as a recording.
 
 Recordings are passed as ``frames``, laid end to end, and their ``lengths``. ``frames.labels`` holds
 the class of each frame that the user has labelled (a *known label*), and -1 elsewhere. A *group* is
@@ -16,39 +13,18 @@ between the ranks.
 """
 
 from dataclasses import replace
-from typing import Literal
 
 import torch
 from torch import Tensor
 
 from pyro_rffhsmm.distributions.frames import Frames, occurrence_index
 from pyro_rffhsmm.infer.search.surrogate import sum_by_label
-from pyro_rffhsmm.ops.tuned.batching import CHUNK_LENGTH
 from pyro_rffhsmm.ops.types import split_evenly, start_offsets
 from pyro_rffhsmm.util.shards import Shards
 
-# `gather_subsample` aims for a subsample of at least this many times `max_duration` frames.
-MIN_SUBSAMPLE_DURATIONS = 220
-# It also aims for at least this many times `max_duration` frames for each class.
-DURATIONS_PER_CLASS = 11
-# With `cover="labels"`, each rank includes at least this many windows for each labelled class. If
-# the class occurs in fewer windows, all of those windows are included.
+# Each rank includes at least this many windows for each labelled class. If the class occurs in
+# fewer windows, all of those windows are included.
 WINDOWS_PER_LABEL = 30
-
-# What a subsample must include, even if that makes it larger than requested. See `gather_windows`.
-Coverage = Literal["groups", "labels"]
-
-
-def gather_subsample(
-    frames: Frames, lengths: Tensor, shards: Shards, num_classes: int, max_duration: int
-) -> tuple[Frames, Tensor]:
-    """Draw a subsample that includes every group, for the search of ``BlockedGibbs``.
-
-    :returns: the frames of the windows, end to end, and the length of each window.
-    """
-    num_frames = max(MIN_SUBSAMPLE_DURATIONS, DURATIONS_PER_CLASS * num_classes) * max_duration
-    window_length = CHUNK_LENGTH * max_duration
-    return gather_windows(frames, lengths, shards, num_frames, window_length, cover="groups")
 
 
 def gather_windows(
@@ -57,28 +33,29 @@ def gather_windows(
     shards: Shards,
     num_frames: int,
     window_length: int,
-    cover: Coverage,
+    cover_groups: bool = True,
 ) -> tuple[Frames, Tensor]:
     """Draw random windows with about ``num_frames`` frames in all, preferring labelled ones.
 
     Each rank aims for an equal share of ``num_frames``. A rank that has no more than its share
     contributes all of its recordings, uncut. All ranks must call this together, and all get the
-    same result.
+    same result. Even beyond ``num_frames``, the subsample has ``WINDOWS_PER_LABEL`` windows from
+    each rank for each labelled class, or as many as that rank has.
 
     :param window_length: the target length of a window, in frames. A recording of n frames is cut
         into ``n // window_length`` nearly equal windows, or is one window if it is too short. A cut
         is then moved if it would divide a run of one known label.
-    :param cover: what must be included even beyond ``num_frames``. With ``"groups"``, that is a
-        window for each combination of group and non-zero regressors that occurs. With ``"labels"``,
-        it is ``WINDOWS_PER_LABEL`` windows from each rank for each labelled class, or as many as
-        that rank has.
+    :param cover_groups: whether to include, even beyond ``num_frames``, a window for each
+        combination of group and non-zero regressors that occurs.
     :returns: the frames of the windows, end to end, and the length of each window. The frames'
         ``labels`` are None if the subsample has no known label.
     """
     if frames.labels is None:  # another rank may have labels, and all must send the same fields
         frames = replace(frames, labels=lengths.new_full((len(frames.value),), -1))
     frames_per_rank = max(num_frames // shards.size, 1)
-    index, window_lengths = _choose_windows(frames, lengths, frames_per_rank, window_length, cover)
+    index, window_lengths = _choose_windows(
+        frames, lengths, frames_per_rank, window_length, cover_groups
+    )
     gathered = shards.gather((frames.select(index).tensors(), window_lengths))
     subsample = Frames.concatenate([Frames(*tensors) for tensors, _ in gathered])
     if subsample.labels is not None and not (subsample.labels >= 0).any():
@@ -87,13 +64,13 @@ def gather_windows(
 
 
 def _choose_windows(
-    frames: Frames, lengths: Tensor, num_frames: int, window_length: int, cover: Coverage
+    frames: Frames, lengths: Tensor, num_frames: int, window_length: int, cover_groups: bool
 ) -> tuple[Tensor, Tensor]:
     """Choose this rank's windows by stratified sampling. ``num_frames`` is this rank's share.
 
     The other arguments are as in ``gather_windows``. The strata (see ``_window_strata``) take
     turns to contribute a random window, until there are ``num_frames`` frames. Windows with known
-    labels go before all others. Finally, any windows that ``cover`` requires are added.
+    labels go before all others. Finally, the windows that must be included are added.
 
     :returns: the indices of the chosen frames in increasing order, and the chosen windows' lengths.
     """
@@ -117,9 +94,9 @@ def _choose_windows(
     is_chosen = torch.zeros_like(window_lengths, dtype=torch.bool)
     is_chosen[order] = start_offsets(window_lengths[order]) < num_frames
 
-    if cover == "groups" and turn.eq(0).sum() > 1:  # there are several strata
+    if cover_groups and turn.eq(0).sum() > 1:  # there are several strata
         is_chosen |= turn == 0
-    if cover == "labels" and is_known.any():
+    if is_known.any():
         # For each labelled frame, encode the pair (its window's place in `order`, its label) as one
         # number. Sorted, the pairs list the windows of each label in order of priority.
         num_labels = frames.labels.max() + 1

@@ -215,13 +215,13 @@ class ConjugateSurrogate(NamedTuple):
         The score is the gradient of the segment's log likelihood with respect to the cluster's
         weights ``W`` and noise ``Sigma``. The score is approximately whitened by the Fisher
         information of an average frame. Segments with similar scores would move the parameters in
-        the same direction, so they would gain from a separate cluster. This method cannot be used
-        if ``has_fixed_noise`` is true.
+        the same direction, so they would gain from a separate cluster.
 
         :param sums: (n, Z), the sums of the segments.
         :param cluster_sums: (k, Z), the sums of the clusters.
         :param label: (n,), the cluster of each segment.
-        :returns: a row for each segment, with the scores for ``W`` and then those for ``Sigma``.
+        :returns: a row for each segment, with the scores for ``W`` and then those for ``Sigma``,
+            unless the noise is fixed.
         """
         clusters, segments = self._unpack(cluster_sums), self._unpack(sums)
         prior_scatter, prior_degrees = self.noise_prior
@@ -235,6 +235,8 @@ class ConjugateSurrogate(NamedTuple):
         # below along the channels. The gradient for the noise comes from the squared errors.
         gradient = segments.cross - segments.gram @ segment_weights
         weight_scores = (torch.linalg.inv(cholesky) * cluster_frames.sqrt())[label] @ gradient
+        if self.has_fixed_noise:
+            return (weight_scores / prior_scatter.sqrt()).flatten(1)
         if self.full_covariance:
             cluster_scatter = clusters.squares - clusters.cross.mT @ weights + prior_scatter
             covariance = cluster_scatter / (cluster_frames + prior_degrees)
@@ -345,7 +347,7 @@ def remove_shared_effects(
         slopes = with_group_and_class_axes(gaussian.slopes)
         mean_slopes = torch.einsum("c,scjd->sjd", class_shares, slopes)
         value = value - indexed_matmul(frames.regressors.double(), mean_slopes, group)
-    if differs_by_group and (means := _emission_means(hsmm)) is not None:
+    if differs_by_group and (means := emission_means(hsmm)) is not None:
         group_levels = class_shares @ means.mean(2)  # (S, D)
         value = value - (group_levels - group_levels[group].mean(0))[group]
     filled = forward_fill(value, lengths)
@@ -355,8 +357,8 @@ def remove_shared_effects(
     return Residuals(filled, ~value.isnan().all(1), no_regressors, lengths)
 
 
-def _emission_means(hsmm: HiddenSemiMarkov) -> Tensor | None:
-    """Return the emission's means (S, C, G, D), or None if they are undefined or not finite."""
+def emission_means(hsmm: HiddenSemiMarkov) -> Tensor | None:
+    """Return the emission's means ([S,] C, G, D), or None if they are undefined or not finite."""
     try:
         means = hsmm.emission.mean.double()
     except NotImplementedError:

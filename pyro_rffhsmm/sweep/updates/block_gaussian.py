@@ -407,6 +407,44 @@ class ConditionalGaussian(NamedTuple):
         return self.cholesky.diagonal(0, -2, -1).log().expand_as(self.whitened_mean).sum()
 
 
+def draw_along_axes(
+    weights: Tensor,
+    gram: Tensor,
+    cross: Tensor,
+    noise_precision: Tensor,
+    prior_loc: Tensor,
+    prior_precision: Tensor,
+    axes: Tensor,
+) -> Tensor:
+    """Make a Gibbs scan over the channels of one regression for each class, and return the weights.
+
+    The channels are first rotated to ``axes``. Each step then draws the J weights of one rotated
+    channel, given those of the others.
+
+    :param weights: (C, J, D), the current weights. ``cross``, ``prior_loc`` and ``prior_precision``
+        have the same shape.
+    :param gram: (C, J, J). Both it and ``cross`` are as in ``RegressionSums``.
+    :param noise_precision: (C or 1, D, D).
+    :param axes: orthogonal matrices (D, D) or (C, D, D), whose columns are the rotated channels.
+    """
+    noise_diagonal = (axes.mT @ noise_precision @ axes).diagonal(0, -2, -1)
+    matrices = gram[:, None] * noise_diagonal[..., None, None]
+    diagonal = matrices.diagonal(0, -2, -1)
+    diagonal += RELATIVE_JITTER * diagonal + (prior_precision @ axes.square()).mT
+    cholesky = torch.linalg.cholesky(matrices)  # (C, D, J, J)
+    noise = cholesky @ torch.randn_like(diagonal)[..., None]
+
+    # A Newton step along one rotated channel reaches its conditional mean. Adding noise with the
+    # covariance of the Hessian to the gradient turns that step into a draw.
+    noise_times_axes = noise_precision @ axes
+    for channel, axis in enumerate(axes.split(1, -1)):
+        pull = noise_times_axes[..., channel, None]
+        gradient = cross @ pull - gram @ (weights @ pull)
+        gradient += (prior_precision * (prior_loc - weights)) @ axis + noise[:, channel]
+        weights = weights + torch.cholesky_solve(gradient, cholesky[:, channel]) * axis.mT
+    return weights
+
+
 def _assign_stages(
     terms: Sequence[RegressionTerm], num_groups: int, num_classes: int
 ) -> list[list[int]]:

@@ -94,7 +94,7 @@ class GammaPrecision(Update):
 
         :param tune: unused, because an exact draw has nothing to adapt in warm-up.
         """
-        trace = chain.trace()
+        trace = chain.last_trace()
         value = chain.values[self.site]
         prior = base_distribution(trace.sites[self.site].fn)
         # Sum over positions (axis -2), and then over any classes or channels that share one
@@ -103,7 +103,8 @@ class GammaPrecision(Update):
         squares = _sum_to_shape(_residual_scatter(trace, statistics).sum(-2), value.shape)
         rate = prior.rate + squares.clamp(min=0) / 2  # rounding can make a sum of squares negative
         precision = private_api.standard_gamma(prior.concentration + num_observed / 2) / rate
-        chain.set(self.site, precision.clamp(min=torch.finfo(value.dtype).tiny))
+        precision = precision.clamp(min=torch.finfo(value.dtype).tiny)
+        chain.set_emission_argument(self.site, precision, "precision")
 
 
 class WishartPrecision(Update):
@@ -125,7 +126,7 @@ class WishartPrecision(Update):
 
         :param tune: unused, because an exact draw has nothing to adapt in warm-up.
         """
-        trace = chain.trace()
+        trace = chain.last_trace()
         value = chain.values[self.site]
         num_channels = value.size(-1)
         prior = base_distribution(trace.sites[self.site].fn)
@@ -146,7 +147,17 @@ class WishartPrecision(Update):
         # Enlarge the diagonal, so that the matrix is still positive definite in the site's dtype.
         rounding_error = num_channels * torch.finfo(value.dtype).eps
         precision.diagonal(0, -2, -1).mul_(1 + rounding_error)
-        chain.set(self.site, precision)
+        chain.set_emission_argument(self.site, precision, "precision")
+
+
+class PriorDraw(Update):
+    """The update of a site on which no other term depends, so that its conditional is its prior."""
+
+    method = "drawn from its prior, as nothing depends on it"
+
+    def apply(self, chain: Chain, statistics: Statistics, tune: bool) -> None:
+        """Draw the site, and store it in the chain. The other arguments are not needed."""
+        chain.set(self.site, chain.last_trace().sites[self.site].fn.sample())
 
 
 def dirichlet_log_evidence(concentration: Tensor, counts: Tensor) -> Tensor:

@@ -27,7 +27,7 @@ Shape letters: S groups, C classes, D channels (dimensions of a frame), E entrie
 one role. Weights *as rows* have the shape (E, C or 1, J, D), with one row for each regressor.
 """
 
-from collections.abc import Container, Sequence
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import torch
@@ -36,7 +36,7 @@ from torch.distributions import Distribution
 
 from pyro_rffhsmm.distributions.families import base_distribution
 from pyro_rffhsmm.sweep.statistics import Statistics, gaussian_emission, gaussian_log_likelihood
-from pyro_rffhsmm.sweep.tracing import ModelTrace, Values
+from pyro_rffhsmm.sweep.tracing import Chain, ModelTrace, Values
 from pyro_rffhsmm.sweep.updates.base import CollapsibleUpdate
 from pyro_rffhsmm.sweep.updates.block_gaussian import (
     ConditionalGaussian,
@@ -128,8 +128,12 @@ class NormalWeights(CollapsibleUpdate):
         for block in self.coefficient_blocks:
             prior = base_distribution(trace.sites[block.site].fn)
             terms.append(make_term(trace, block, prior.loc, prior.scale))
-        roles = [block.role for block in self.coefficient_blocks]
-        return RegressionPosterior(regression_sums(trace, statistics, roles), terms)
+        sums = regression_sums(trace, statistics, self.coefficient_blocks)
+        return RegressionPosterior(sums, terms)
+
+    def apply(self, chain: Chain, statistics: Statistics, tune: bool) -> None:
+        """Draw the sites and store them in the chain. An exact draw needs no tuning."""
+        store_weights(chain, self.coefficient_blocks, self.draw(chain.last_trace(), statistics))
 
     def draw(self, trace: ModelTrace, statistics: Statistics) -> Values:
         """Draw all the sites jointly given the segmentation, and return them as rows, by name."""
@@ -170,20 +174,31 @@ class NormalWeights(CollapsibleUpdate):
 
 
 def regression_sums(
-    trace: ModelTrace, statistics: Statistics, updated_roles: Container[str]
+    trace: ModelTrace, statistics: Statistics, blocks: Sequence[CoefficientBlock]
 ) -> RegressionSums:
     """Compute the regression's sufficient statistics from the segmentation's sums of frames.
 
-    :param updated_roles: the roles whose weights are to be drawn. The weights of any other role are
-        held fixed, and their contribution is subtracted from the frames.
+    :param blocks: the sites that are to be drawn. The weights of any other role are held fixed, and
+        their contribution is subtracted from the frames.
     """
     emission = base_distribution(trace.hsmm.emission)
     num_channels = emission.event_shape[0]
     features = with_group_and_class_axes(emission.features.double())
     # With lags or inputs, `total` and `square` sum the vectors [frame, lags, inputs].
     num_observed, total, square = map(with_group_and_class_axes, statistics.moments())
+    event_dim = 2 if emission.full_covariance else 1
+    noise_precision = with_group_and_class_axes(emission.precision.double(), event_dim)
     if emission.full_covariance or emission.has_regressors or num_observed.stride(-1) == 0:
         num_observed = num_observed[..., :1]  # every channel is observed in the same frames
+
+    updated_roles = {block.role for block in blocks}
+    needs_extras = emission.has_regressors and updated_roles != {"weights"}
+    if emission.has_regressors and not needs_extras:
+        # Subtracting the lags and inputs first is much cheaper if the groups can then be pooled.
+        total, extras = total.tensor_split([num_channels], -1)
+        total = total - extras @ with_group_and_class_axes(emission.slopes().double())
+        if {len(features), len(noise_precision), *(block.shape[0] for block in blocks)} == {1}:
+            num_observed, total = num_observed.sum(0, True), total.sum(0, True)
 
     # The features depend only on the position, so the Gram matrix is a sum over positions, weighted
     # by the number of frames observed at each position.
@@ -191,21 +206,21 @@ def regression_sums(
     gram = (num_observed.mT @ feature_products).unflatten(-1, (features.size(-1), -1))
     cross = features.mT @ total
 
-    if emission.has_regressors:  # append the rows and columns of the lags and inputs ("extras")
-        cross, features_by_extras = cross.tensor_split([num_channels], -1)
-        extras_by_extras = square[..., num_channels:, num_channels:]
-        bottom_rows = torch.cat([features_by_extras.mT, extras_by_extras], -1)
-        top_rows = torch.cat([gram[:, :, 0], features_by_extras], -1)
-        gram = torch.cat([top_rows, bottom_rows], -2).unsqueeze(2)
-        cross = torch.cat([cross, square[..., num_channels:, :num_channels]], -2)
+    if not needs_extras:
+        return RegressionSums(gram, cross, noise_precision)
+
+    # Append the rows and columns of the lags and inputs ("extras").
+    cross, features_by_extras = cross.tensor_split([num_channels], -1)
+    extras_by_extras = square[..., num_channels:, num_channels:]
+    bottom_rows = torch.cat([features_by_extras.mT, extras_by_extras], -1)
+    top_rows = torch.cat([gram[:, :, 0], features_by_extras], -1)
+    gram = torch.cat([top_rows, bottom_rows], -2).unsqueeze(2)
+    cross = torch.cat([cross, square[..., num_channels:, :num_channels]], -2)
 
     for role, weights in emission.coefficients().items():
         if role not in updated_roles:
             columns = _columns_by_role(trace)[role]
             cross = cross - gram[:, :, 0, :, columns] @ with_group_and_class_axes(weights.double())
-
-    event_dim = 2 if emission.full_covariance else 1
-    noise_precision = with_group_and_class_axes(emission.precision.double(), event_dim)
     return RegressionSums(gram, cross, noise_precision)
 
 
@@ -248,6 +263,16 @@ def to_site_values(blocks: Sequence[CoefficientBlock], term_weights: Sequence[Te
     return values
 
 
+def store_weights(chain: Chain, blocks: Sequence[CoefficientBlock], values: Values) -> None:
+    """Give the coefficient blocks these values, in the chain and in its last trace's emission."""
+    parents = {block.parent for block in blocks}
+    for block in blocks:
+        if block.site in parents:
+            chain.set(block.site, values[block.site])
+        else:
+            chain.set_emission_argument(block.site, values[block.site], block.role)
+
+
 def is_independent_block(
     block: CoefficientBlock, all_blocks: Sequence[CoefficientBlock], trace: ModelTrace
 ) -> bool:
@@ -273,7 +298,7 @@ def independent_block_conditional(
     :param block: a site for which ``is_independent_block`` is true.
     """
     term = make_term(trace, block, loc, scale)
-    sums = regression_sums(trace, statistics, [block.role])
+    sums = regression_sums(trace, statistics, [block])
     likelihood = sums.likelihood(list(term.columns), may_rotate=False)
     conditional, _ = likelihood.eliminate(term.loc, term.precision)
     return conditional

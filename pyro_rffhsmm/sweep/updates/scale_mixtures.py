@@ -6,14 +6,14 @@ mixture. A weight's *component* is the Normal that it was drawn from, and ``Norm
 each component's ``loc`` and ``variance``. Given the components, the weights of a ``LinearGaussian``
 emission (a regression with Gaussian noise) are conjugate.
 
-``sweep.plan`` chooses ``MixtureWeights`` if the weights' prior is itself such a mixture. It can
-choose ``ElementwisePriorResampling`` if the model states the mixture through a second site, such as
-the local scales of a horseshoe prior.
+``sweep.plan`` chooses ``MixtureWeights`` if the weights' prior is itself such a mixture.
+``ChannelwiseMixtureWeights`` and ``GroupOffsets`` draw smaller sets of weights in turn, where a
+joint draw would be slow. The plan can choose ``ElementwisePriorResampling`` if the model states the
+mixture through a second site, such as the local scales of a horseshoe prior.
 
 A sampler that only alternates between weights and components seldom takes a weight out of a spike
 or a far tail. Resampling the components with the weights integrated out can do that in one step.
-Both updates do this resampling with ``resample_priors``, which calls a component the weight's
-*Normal prior*.
+``resample_priors`` does so, and calls a component the weight's *Normal prior*.
 
 Terms:
 
@@ -47,7 +47,11 @@ from pyro_rffhsmm.sweep.updates.base import (
     NormalComponents,
     Update,
 )
-from pyro_rffhsmm.sweep.updates.block_gaussian import RegressionPosterior
+from pyro_rffhsmm.sweep.updates.block_gaussian import (
+    RegressionPosterior,
+    RegressionSums,
+    draw_along_axes,
+)
 from pyro_rffhsmm.sweep.updates.regression import (
     CoefficientBlock,
     NormalWeights,
@@ -55,7 +59,9 @@ from pyro_rffhsmm.sweep.updates.regression import (
     is_independent_block,
     make_term,
     regression_sums,
+    store_weights,
     to_site_values,
+    with_group_and_class_axes,
 )
 
 # How many times a sweep draws the components and then the weights. Each round costs one
@@ -64,6 +70,8 @@ NUM_ROUNDS = 4
 # The number of rounds in a chain's first sweep of warm-up. Under a narrow prior, the weights need
 # several rounds to grow to the size that the data call for.
 NUM_FIRST_SWEEP_ROUNDS = 12
+# With correlated noise, a class's weights are drawn jointly only if there are at most this many.
+MAX_JOINT_WEIGHTS = 100
 # The number of draws from the prior that compete with a weight's current component.
 NUM_PROPOSALS = 7
 # The largest number of weights in each separate regression that one call of `resample_priors`
@@ -105,10 +113,10 @@ class MixtureWeights(Update):
         :param tune: whether this is a sweep of warm-up. A chain's first sweep has more rounds if it
             is a sweep of warm-up.
         """
-        trace = chain.trace()
+        trace = chain.last_trace()
         blocks = self.coefficient_blocks
         priors = {site: trace.sites[site].fn for site in self.sites}
-        sums = regression_sums(trace, statistics, [block.role for block in blocks])
+        sums = regression_sums(trace, statistics, blocks)
         blocks_to_resample = [
             block
             for block in blocks
@@ -136,8 +144,104 @@ class MixtureWeights(Update):
                 for block, (loc, variance) in zip(blocks, components.values(), strict=True)
             ]
             term_weights = RegressionPosterior(sums, terms).solve(noise_scale=1.0)
-            for site, value in to_site_values(blocks, term_weights).items():
-                chain.set(site, value)
+            store_weights(chain, blocks, to_site_values(blocks, term_weights))
+
+
+class ChannelwiseMixtureWeights(Update):
+    """The update of template weights with a scale mixture prior, if the noise is correlated.
+
+    Every weight then has its own prior variance, so no rotation makes the channels independent. For
+    M features and D channels, a joint draw would cost ``(M * D) ** 3``. This update draws one
+    channel's weights at a time, given the others, which costs ``D * M ** 3``. That mixes slowly
+    where the noise is strongly correlated and the likelihood outweighs the prior. So a second round
+    does the same along the principal axes of the noise, which suits just those directions.
+    """
+
+    method = "Gibbs by channel, with the prior as a mixture of Normals"
+
+    def __init__(self, coefficient_block: CoefficientBlock) -> None:
+        super().__init__(coefficient_block.site)
+        self.coefficient_blocks = [coefficient_block]
+
+    @classmethod
+    def if_applicable(cls, blocks: Sequence[CoefficientBlock], trace: ModelTrace) -> Self | None:
+        """Build this update, or return None if ``MixtureWeights`` should update these blocks.
+
+        There must be one block, with weights for each class that all groups share, and too many of
+        them for a quick joint draw. A finite mixture does not qualify, because it mixes only if its
+        components are resampled.
+        """
+        emission = base_distribution(trace.hsmm.emission)
+        block = blocks[0]
+        if (
+            len(blocks) == 1
+            and emission.full_covariance
+            and emission.precision.shape[:-3].numel() == 1
+            and block.shape[:2] == (1, trace.hsmm.num_classes)
+            and block.shape[2:].numel() > MAX_JOINT_WEIGHTS
+            and block.role == "weights"
+            and not is_family(trace.sites[block.site].fn, "MixtureSameFamily")
+        ):
+            return cls(block)
+        return None
+
+    def apply(self, chain: Chain, statistics: Statistics, tune: bool) -> None:
+        """Run both rounds, and store the new weights in ``chain``. Nothing is tuned."""
+        trace = chain.last_trace()
+        (block,) = self.coefficient_blocks
+        gram, cross, (precision,) = regression_sums(trace, statistics, [block])
+        gram, cross = gram.sum(0)[:, 0], cross.sum(0)
+        weights = chain.values[self.site].double()
+        for axes in (
+            torch.eye(cross.size(-1)).to(cross),
+            torch.linalg.eigh(precision).eigenvectors,
+        ):
+            loc, variance = (
+                field.reshape(cross.shape)
+                for field in draw_components(trace.sites[self.site].fn, weights)
+            )
+            rows = draw_along_axes(
+                weights.view(cross.shape), gram, cross, precision, loc, 1 / variance, axes
+            )
+            weights = rows.reshape(weights.shape)
+        store_weights(chain, [block], {self.site: weights})
+
+
+class GroupOffsets(Update):
+    """The update of each group's input weights, which all classes share, given all other weights.
+
+    The typical case is a constant offset for each subject. A joint draw with the templates' weights
+    mixes faster, but its cost grows with the cube of the number of groups. The prior may be Normal
+    or a mixture of Normals.
+    """
+
+    method = "Gibbs, given the other weights"
+
+    def __init__(self, coefficient_block: CoefficientBlock) -> None:
+        super().__init__(coefficient_block.site)
+        self.coefficient_blocks = [coefficient_block]
+
+    def apply(self, chain: Chain, statistics: Statistics, tune: bool) -> None:
+        """Draw the components and then the weights, and store those in the chain."""
+        trace = chain.last_trace()
+        (block,) = self.coefficient_blocks
+        emission = base_distribution(trace.hsmm.emission)
+        num_channels = emission.event_shape[0]
+        # The sums are of the vectors [frame, inputs], because the emission has no lags.
+        _, total, square = map(with_group_and_class_axes, statistics.moments())
+        templates = emission.features.double() @ emission.weights.double()
+        cross = square[..., num_channels:, :num_channels] - total[..., num_channels:].mT @ templates
+        gram = square[:, :, None, num_channels:, num_channels:]
+        event_dim = 2 if emission.full_covariance else 1
+        precision = with_group_and_class_axes(emission.precision.double(), event_dim)
+        likelihood = RegressionSums(gram, cross, precision).likelihood(
+            list(range(gram.size(-1))), may_rotate=False
+        )
+        loc, variance = draw_components(trace.sites[self.site].fn, chain.values[self.site])
+        conditional, _ = likelihood.sum_over(1).eliminate(
+            loc.reshape(block.shape), 1 / variance.reshape(block.shape)
+        )
+        store_weights(chain, [block], {self.site: conditional.solve(noise_scale=1.0)})
 
 
 class ElementwisePriorResampling(DensityBasedUpdate):
