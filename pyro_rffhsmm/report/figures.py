@@ -348,9 +348,9 @@ def plot_comparison(table: pd.DataFrame, *, ax: Axes | None = None) -> Axes:
         ax.axhline(row, color="black", linewidth=1)
     fill = np.where(behind > 2 * error, "black", "white").tolist()
     ax.scatter(behind, rows, s=45, c=fill, edgecolors="black", zorder=3)
-    ax.set_yticks(rows, [shorten(str(name)) for name in table.index], **text_style(10))
+    ax.set_yticks(rows, [shorten(str(name), 32) for name in table.index], **text_style(10))
     ax.set_ylim(len(table) - 0.5, -0.5)
-    ax.set_xlabel("nats behind the best fit, with one and two standard errors")
+    ax.set_xlabel("nats behind the best (bars: 1 and 2 standard errors)")
     return ax
 
 
