@@ -1,10 +1,10 @@
 """The HSMM's forward filter, one frame at a time and in constant memory.
 
 ``results.stream`` uses it to report class probabilities while frames arrive, and
-``results.comparison`` to find the density of frames given the earlier ones. A *class* is a hidden
-state, and a *segment* is one visit to a class. A frame's *age* is the number of earlier frames in
-its segment. Each class has a mean trajectory, and a frame's *position* is an index along that
-trajectory.
+``results.comparison`` to find the density of each frame given the earlier ones. A *class* is a
+hidden state, and a *segment* is one visit to a class. A frame's *age* is the number of earlier
+frames in its segment. Each class has a mean trajectory, and a frame's *position* is an index along
+that trajectory.
 
 Shapes: H chains (sets of parameter values), C classes, G positions, and R allowed durations.
 """
@@ -135,27 +135,26 @@ def _logsumexp(values: Tensor, dim: int) -> Tensor:
         return values.logsumexp(dim)
     largest = values.amax(dim, keepdim=True)
     shifted = (values - largest.nan_to_num()).clamp_(min=MIN_LOG_TERM)
-    return shifted.exp_().sum(dim).log_().add_(largest.squeeze(dim))
+    return shifted.mul_(BITS_PER_NAT).exp2_().sum(dim).log_().add_(largest.squeeze(dim))
 
 
-def prefix_log_likelihoods(model: HSMMTensors, is_wanted: Tensor) -> Tensor:
-    """Return the log density of a recording's frames up to and including each of some frames.
+def predictive_log_densities(model: HSMMTensors) -> Tensor:
+    """Return each frame's log density given the earlier frames of its recording.
 
-    At a recording's last frame, this is the recording's log likelihood. So with
-    ``censored="none"``, it there includes the probability that a segment ends at that frame.
+    The sum over a recording is its log likelihood. So with ``censored="none"``, the last frame's
+    density includes the probability that a segment ends there.
 
-    :param is_wanted: (frames,), true at those frames of the concatenated recordings.
-    :returns: (H, wanted frames), in float64.
+    :returns: (H, frames), in float64. It is NaN where the earlier frames are impossible.
     """
-    wanted = is_wanted.tolist()
     # The filter keeps its numbers near zero, so the precision of the scores is enough for it.
     dtype = model.score_frames(model.lengths.new_zeros(1)).dense().dtype
-    log_likelihoods = []
+    log_densities = []
     for sequence, start in enumerate(start_offsets(model.lengths).tolist()):
         stop = start + int(model.lengths[sequence])
         tables = model.tables_for(slice(sequence, sequence + 1))
         online_filter = OnlineFilter(tables, model.timing, model.censored, dtype)
         log_transition = tables.transition[:, 0].to(dtype)
+        log_likelihoods = [torch.zeros_like(online_filter.log_scale)]
         for frame, scores in enumerate(_scores_by_frame(model, start, stop), start):
             log_transition_here = log_transition
             if model.transition_log_factors is not None:
@@ -163,10 +162,10 @@ def prefix_log_likelihoods(model: HSMMTensors, is_wanted: Tensor) -> Tensor:
                 log_factors = entering[:, None, :, frame] + leaving[:, :, None, frame - 1]
                 log_transition_here = (tables.transition[:, 0] + log_factors).to(dtype)
             online_filter.step(scores.to(dtype), log_transition_here)
-            if wanted[frame]:
-                at_boundary = model.censored == "none" and frame == stop - 1
-                log_likelihoods.append(online_filter.log_likelihood(at_boundary))
-    return torch.stack(log_likelihoods, 1)
+            at_boundary = model.censored == "none" and frame == stop - 1
+            log_likelihoods.append(online_filter.log_likelihood(at_boundary))
+        log_densities.append(torch.stack(log_likelihoods, 1).diff())
+    return torch.cat(log_densities, 1)
 
 
 def _scores_by_frame(model: HSMMTensors, start: int, stop: int) -> Iterator[Tensor]:

@@ -1,10 +1,9 @@
 """Compare fits by how well they predict held-out recordings.
 
 The likelihood of a whole recording varies so much between posterior draws that its average rests
-on the one best draw. So a recording is instead divided into *forecasts*, which are a few
-consecutive frames each, and every forecast is scored given all the frames before it::
+on the one best draw. So each frame is instead predicted from the frames before it::
 
-    elpd = sum over forecasts of log(mean over draws of p(forecast | earlier frames, draw))
+    elpd = sum over frames of log(mean over draws of p(frame | earlier frames, draw))
 
 Each term is a normalised density, so the sum is a proper log score of the recording, and each term
 rests on many draws. The draws are not reweighted by the earlier frames.
@@ -31,8 +30,7 @@ from torch import Tensor
 
 from pyro_rffhsmm.distributions import HiddenSemiMarkov
 from pyro_rffhsmm.distributions.families import has_discrete_support
-from pyro_rffhsmm.ops.online import prefix_log_likelihoods
-from pyro_rffhsmm.ops.types import ceil_div, split_evenly
+from pyro_rffhsmm.ops.online import predictive_log_densities
 from pyro_rffhsmm.results.prediction import (
     MIN_EFFECTIVE_DRAWS,
     NUM_DRAWS,
@@ -48,9 +46,6 @@ from pyro_rffhsmm.sweep.tracing import ModelKwargs
 from pyro_rffhsmm.util.checks import check_count
 from pyro_rffhsmm.util.notes import Note, NoteKind, abridge, issue_warnings, plural
 
-# The number of the model's frames in a forecast. Longer forecasts rest on fewer draws, and shorter
-# ones take more time.
-FORECAST_FRAMES = 4
 # A few recordings say little about the spread between recordings, so the held-out frames are also
 # divided into this many equal stretches.
 NUM_STRETCHES = 10
@@ -70,11 +65,10 @@ def compare(
 ) -> pd.DataFrame:
     """Rank fits by how well they predict held-out recordings, with errors for the differences.
 
-    Each fit forecasts four of its model's frames at a time, given all earlier frames of the
-    recording. The forecast's density is averaged over posterior draws, with the segmentation summed
-    out. A fit's score is the sum of the logs of those densities, in the recorded units. This is a
-    prequential log score [1]. A fit predicts worse than the best if its ``elpd_diff`` is more than
-    about twice its ``dse``.
+    Each fit predicts every one of its model's frames from the earlier frames of the recording, with
+    the segmentation summed out, and that density is averaged over posterior draws. A fit's score is
+    the sum of the logs of those averages, in the recorded units. This is a prequential log score
+    [1]. A fit predicts worse than the best if its ``elpd_diff`` is more than twice its ``dse``.
 
     The standard error covers the spread of the difference between recordings, Monte Carlo error,
     and the chance that a fit with another seed would settle in another mode. For the last, a fit of
@@ -97,8 +91,8 @@ def compare(
         - ``elpd``: the log predictive density of the recordings, in nats. Higher is better.
         - ``elpd_diff``: how far the fit is behind the best, which is at least zero.
         - ``dse``: the standard error of ``elpd_diff``. It is zero for the best fit.
-        - ``effective_draws``: the effective number of draws in a forecast's average, as a mean over
-          the forecasts. Below five, ``elpd`` is probably too low, and a warning says so.
+        - ``effective_draws``: the effective number of draws in a frame's average, as a mean over
+          the frames. Below five, ``elpd`` is probably too low, and a warning says so.
     :raises ValueError: if the fits' scores are not in the same units, as when they average
         different numbers of frames or keep different channels, or if a recording is impossible
         under a fit.
@@ -144,12 +138,18 @@ def compare(
 
 
 def _check_results(results: Mapping[str, Result]) -> None:
-    """Raise an error unless ``results`` maps two or more names to results."""
+    """Raise an error unless ``results`` maps two or more names to results for the same data."""
     example = 'as in compare({"base": base, "variant": variant}, recordings).'
     if not isinstance(results, Mapping) or not all(isinstance(r, Result) for r in results.values()):
         raise TypeError(f"compare needs a dictionary from names to results, {example}")
     if len(results) < 2:
         raise ValueError(f"compare needs two or more results, {example}")
+    prepared = [repr(name) for name, r in results.items() if r.fitted.preparation.takes_prepared]
+    if 0 < len(prepared) < len(results):
+        raise ValueError(
+            f"Only some of the fits ({abridge(prepared)}) were made to the output of a result's "
+            f"prepare(), so the scores are in different units. {REFIT_ADVICE}"
+        )
 
 
 def _share_out_kwargs(results: Mapping[str, Result], kwargs: ModelKwargs) -> dict[str, ModelKwargs]:
@@ -198,12 +198,9 @@ class _Fit(NamedTuple):
         try:
             batch = preparation.check(sequences)
         except ValueError as error:
-            raise ValueError(
-                f"{name!r} cannot score these recordings. {error} A fit to the output of another "
-                f"result's prepare() cannot be compared with that result; {REFIT_ADVICE}"
-            ) from None
+            raise ValueError(f"{name!r} cannot score these recordings. {error}") from None
         fitted = result.fitted.with_model_kwargs(kwargs, batch)
-        signal = preparation(batch)
+        signal = fitted.prepare(batch)
 
         # Repeat the preparation, without its changes of scale and its summary channels.
         mended = replace(preparation, steps=tuple(preparation.mends)).apply_steps(batch)
@@ -282,40 +279,12 @@ def _require_same_units(first: _Fit, second: _Fit) -> None:
 # Scores
 
 
-class _Forecasts(NamedTuple):
-    """The division of a fit's observed frames into forecasts, which never span two pieces.
-
-    :ivar piece: the piece of each observed frame.
-    :ivar forecast: the forecast of each observed frame.
-    :ivar is_first: for each forecast, whether it is the first of its piece.
-    :ivar is_end: for each of the model's frames, whether a forecast ends there. A piece's last
-        forecast includes any missing frames at the end of the piece.
-    """
-
-    piece: Tensor
-    forecast: Tensor
-    is_first: Tensor
-    is_end: Tensor
-
-    @classmethod
-    def divide(cls, is_observed: Tensor, lengths: Tensor) -> "_Forecasts":
-        """Divide each piece evenly into forecasts of up to ``FORECAST_FRAMES`` observed frames."""
-        frames = is_observed.nonzero()[:, 0]
-        piece = torch.repeat_interleave(lengths)[frames]
-        num_observed = piece.bincount(minlength=len(lengths))
-        source, start, stop = split_evenly(num_observed, ceil_div(num_observed, FORECAST_FRAMES))
-        last_frames = frames[(stop - start).cumsum(0) - 1]
-        last_frames = last_frames.where(stop < num_observed[source], lengths.cumsum(0)[source] - 1)
-        is_end = torch.zeros_like(is_observed).index_fill_(0, last_frames, True)
-        return cls(piece, torch.repeat_interleave(stop - start), start == 0, is_end)
-
-
 class _Replicate(NamedTuple):
     """The score of one set of pooled draws.
 
     :ivar by_frame: each observed frame's share of the score.
     :ivar variance: the Monte Carlo variance of the total score.
-    :ivar effective_draws: the effective number of draws, as a mean over the forecasts.
+    :ivar effective_draws: the effective number of draws, as a mean over the frames.
     """
 
     by_frame: Tensor
@@ -333,7 +302,7 @@ class _Score(NamedTuple):
         settle in different modes. It is None if the fit cannot show it.
     :ivar num_replicates: the number of replicates.
     :ivar search_id: is equal for fits that share their mode, unless it is None.
-    :ivar effective_draws: the effective number of draws, as a mean over the forecasts.
+    :ivar effective_draws: the effective number of draws, as a mean over the frames.
     """
 
     by_frame: Tensor
@@ -396,43 +365,35 @@ def _score_fit(fit: _Fit, num_draws: int, score_end: bool) -> _Score:
 
 
 def _score_replicate(fit: _Fit, chains: list[int], num_draws: int, score_end: bool) -> _Replicate:
-    """Score the forecasts that are averaged over the pooled draws of some chains."""
-    fitted = fit.fitted
+    """Score the predictions that are averaged over the pooled draws of some chains."""
+    fitted, is_observed = fit.fitted, fit.is_observed
     signal = fitted.without_derived_channels(fitted.prepare(fit.batch))
-    forecasts = _Forecasts.divide(fit.is_observed, signal.lengths)
-    by_draw = _forecast_log_densities(fitted, signal, forecasts, chains, num_draws, score_end)
+    by_draw = _log_densities_by_draw(fitted, signal, chains, num_draws, score_end)
+    by_model_frame = _log_mean_density(by_draw) + fitted.model_log_jacobian(signal)
+    # A missing frame scores zero, unless the end of a recording is scored there.
+    latest_observed = (is_observed.cumsum(0) - 1).clamp(min=0)
+    by_frame = latest_observed.bincount(by_model_frame)
 
-    # Share each forecast's score, and each piece's Jacobian, between frames by their values.
-    num_values = (~fit.values[fit.is_observed].isnan()).sum(1).double()
+    by_piece = fitted.preparation.log_jacobian(fit.batch)
+    # Share each piece's term between its frames, in proportion to their numbers of values.
+    piece = torch.repeat_interleave(signal.lengths)[is_observed]
+    num_values = (~fit.values[is_observed].isnan()).sum(1).double()
+    by_frame += by_piece[piece] * num_values / piece.bincount(num_values)[piece]
 
-    def share_out(totals: Tensor, index: Tensor) -> Tensor:
-        """Divide each of the totals between the observed frames that have its index."""
-        return totals[index] * num_values / index.bincount(num_values)[index]
-
-    by_frame = (
-        share_out(_log_mean_density(by_draw), forecasts.forecast)
-        + share_out(fitted.preparation.log_jacobian(fit.batch), forecasts.piece)
-        + fitted.model_log_jacobian(signal)[fit.is_observed]
-    )
-    weights = by_draw.nan_to_num(nan=-math.inf, neginf=-math.inf).softmax(0)
+    weights = by_draw[:, is_observed].nan_to_num(nan=-math.inf, neginf=-math.inf).softmax(0)
     effective_draws = float(weights.square().sum(0).reciprocal().mean())
     return _Replicate(by_frame, _jackknife_variance(by_draw), effective_draws)
 
 
-def _forecast_log_densities(
-    fitted: FittedModel,
-    signal: Signal,
-    forecasts: _Forecasts,
-    chains: list[int],
-    num_draws: int,
-    score_end: bool,
+def _log_densities_by_draw(
+    fitted: FittedModel, signal: Signal, chains: list[int], num_draws: int, score_end: bool
 ) -> Tensor:
-    """Return each forecast's log density given the earlier frames, at each of several draws.
+    """Return each frame's log density given the earlier frames, at each of several draws.
 
-    :returns: (draws, forecasts). It is NaN where the earlier frames are impossible at that draw.
+    :returns: (draws, frames). It is NaN where the earlier frames are impossible at that draw.
     """
     traces = (trace for _, trace in fitted.posterior_traces(signal, chains, num_draws))
-    by_batch = []
+    log_densities = []
     for first in traces:
         hsmm = first.hsmm
         num_states = hsmm.num_classes * sum(range(hsmm.min_duration, hsmm.max_duration + 1))
@@ -440,13 +401,12 @@ def _forecast_log_densities(
         model = hsmm_tensors_from_traces([first, *others])
         if model.censored == "none" and not score_end:
             model = model._replace(censored="end")
-        by_batch.append(prefix_log_likelihoods(model, forecasts.is_end))
-    up_to_end = torch.cat(by_batch)
-    return up_to_end - up_to_end.roll(1, 1).masked_fill(forecasts.is_first, 0.0)
+        log_densities.append(predictive_log_densities(model))
+    return torch.cat(log_densities)
 
 
 def _log_mean_density(by_draw: Tensor) -> Tensor:
-    """Return the log of each forecast's mean density, over the draws at which it is not NaN."""
+    """Return the log of each frame's mean density, over the draws at which it is not NaN."""
     is_defined = ~by_draw.isnan()
     return by_draw.where(is_defined, -math.inf).logsumexp(0) - is_defined.sum(0).double().log()
 
@@ -462,7 +422,7 @@ def _variance(values: Tensor) -> float:
 def _jackknife_variance(by_draw: Tensor) -> float:
     """Estimate the Monte Carlo variance of the total score, by leaving out runs of draws in turn.
 
-    :param by_draw: the forecasts' log densities; (draws, forecasts).
+    :param by_draw: the frames' log densities; (draws, frames).
     :returns: the variance. With one draw it cannot be estimated, and is given as zero.
     """
     subsets = by_draw.tensor_split(min(NUM_JACKKNIFE_SUBSETS, len(by_draw)))
@@ -562,7 +522,7 @@ def _notes_on_scores(scores: Mapping[str, _Score]) -> list[Note]:
     texts = []
     if few := [repr(name) for name, s in scores.items() if s.effective_draws < MIN_EFFECTIVE_DRAWS]:
         texts.append(
-            f"The forecasts of {abridge(few)} rest on fewer than {MIN_EFFECTIVE_DRAWS} effective "
+            f"The predictions of {abridge(few)} rest on fewer than {MIN_EFFECTIVE_DRAWS} effective "
             "draws, so their elpd is probably too low. Raise num_sweeps in the fit, or num_draws."
         )
     first, *others = scores.values()

@@ -1,4 +1,4 @@
-"""The frame-by-frame filter gives the exact density of every prefix of a recording."""
+"""The frame-by-frame filter gives each frame's exact density given the earlier frames."""
 
 import math
 
@@ -9,7 +9,7 @@ from enumeration import posterior
 
 from pyro_rffhsmm.distributions.hsmm import to_hsmm_tensors
 from pyro_rffhsmm.ops import online
-from pyro_rffhsmm.ops.online import prefix_log_likelihoods
+from pyro_rffhsmm.ops.online import predictive_log_densities
 from pyro_rffhsmm.ops.plain import plain_log_likelihood
 
 
@@ -17,7 +17,8 @@ from pyro_rffhsmm.ops.plain import plain_log_likelihood
 @torch.no_grad()
 def test_every_prefix_matches_enumeration(name, censored, float64):
     hsmm, value, _ = random_hsmm(censored=censored, **CASES[name])
-    actual = prefix_log_likelihoods(filter_inputs(hsmm, value), torch.ones(len(value)).bool())
+    (by_frame,) = predictive_log_densities(filter_inputs(hsmm, value))
+    actual = torch.cat([each.cumsum(0) for each in by_frame.split(hsmm.lengths.tolist())])
 
     expected = []
     for index, recording in enumerate(value.split(hsmm.lengths.tolist())):
@@ -25,7 +26,7 @@ def test_every_prefix_matches_enumeration(name, censored, float64):
             # Only the whole recording has to end at a boundary.
             hsmm.censored = "end" if censored == "none" and stop < len(recording) else censored
             expected.append(posterior(hsmm, recording[:stop], index=index)[1].logsumexp(0))
-    torch.testing.assert_close(actual[0], torch.stack(expected))
+    torch.testing.assert_close(actual, torch.stack(expected))
 
 
 @pytest.mark.parametrize(("noise", "censored"), cross_with_censoring(["", "full", "student"]))
@@ -43,16 +44,17 @@ def test_several_chains_with_missing_values_match_the_plain_filter(noise, censor
     value[30] = 40.0
     model = to_hsmm_tensors(hsmms, hsmms[0].make_frames(value, None), hsmms[0].lengths)
 
-    is_last = torch.isin(torch.arange(138), torch.tensor([89, 96, 137]))
-    actual = prefix_log_likelihoods(model, is_last)
+    by_recording = predictive_log_densities(model).split([90, 7, 41], 1)
+    actual = torch.stack([each.sum(1) for each in by_recording], 1)
     torch.testing.assert_close(actual, plain_log_likelihood(model), rtol=1e-5, atol=1e-4)
 
 
 @pytest.mark.parametrize("min_size", [0, 1000])
 @torch.no_grad()
-def test_a_recording_is_impossible_from_its_first_impossible_frame_on(min_size, monkeypatch):
+def test_densities_are_undefined_after_an_impossible_frame(min_size, monkeypatch):
     monkeypatch.setattr(online, "MIN_SIZE_TO_CLAMP", min_size)
     labels = torch.tensor([0, 1, -1, -1, -1, -1])  # a segment has at least two frames
     hsmm, value, _ = random_hsmm((2, 3), [4, 2], "end", labels=labels)
-    (actual,) = prefix_log_likelihoods(filter_inputs(hsmm, value), torch.ones(6).bool())
-    assert actual[1:4].isneginf().all() and actual[[0, 4, 5]].isfinite().all()
+    (actual,) = predictive_log_densities(filter_inputs(hsmm, value))
+    assert actual[1].isneginf() and actual[2:4].isnan().all()
+    assert actual[[0, 4, 5]].isfinite().all()

@@ -1,4 +1,4 @@
-"""``compare`` scores forecasts exactly, states honest errors, and refuses scores in other units."""
+"""``compare`` gives exact scores and honest errors, and refuses scores in other units."""
 
 import math
 import warnings
@@ -63,7 +63,7 @@ def test_the_score_matches_enumeration(with_levels, censored):
     def model(data, lengths):
         return level_model(data, lengths, gap=1.5, censored=censored)
 
-    recordings = [torch.randn(8, 2), torch.randn(3, 2)]
+    recordings = [torch.randn(5, 2), torch.randn(2, 2)]
     recordings[0][2, 1] = math.nan
 
     def prefix(level, recording, stop):
@@ -78,12 +78,13 @@ def test_the_score_matches_enumeration(with_levels, censored):
 
         return posterior(hsmm, recording[:stop], log_prob)[1].logsumexp(0)
 
-    def forecasts(level):
-        half = prefix(level, recordings[0], 4)
-        return [half, prefix(level, recordings[0], 8) - half, prefix(level, recordings[1], 3)]
+    def predictions(level):
+        """Return each frame's log density given the earlier frames."""
+        prefixes = [[prefix(level, x, stop + 1) for stop in range(len(x))] for x in recordings]
+        return torch.cat([torch.tensor([0.0, *each]).diff() for each in prefixes]).tolist()
 
     levels = torch.tensor([[-0.9, -0.4], [0.2, 0.8]])
-    densities = torch.tensor([[forecasts(level) for level in chain] for chain in levels]).exp()
+    densities = torch.tensor([[predictions(level) for level in chain] for chain in levels]).exp()
     results = {"alone": with_levels(levels, model), "pooled": with_levels(levels, model, [True])}
     table = compare(results, recordings)
     pooled = densities.flatten(0, 1)
@@ -213,7 +214,8 @@ def test_scores_in_other_units_are_refused(with_levels):
     refuses("only one of them predicts these channels: 1", first_channel)
     refuses("observes only some of the channels", first_channel, preparation=prepared(base))
     refuses("'other' gives probabilities", counts)
-    refuses(r"'other' cannot score.*prepare\(\)", preparation=replace(plain, num_channels=3))
+    refuses("'other' cannot score.*fitted to 3", preparation=replace(plain, num_channels=3))
+    refuses(r"'other'.*prepare\(\).*refit", preparation=replace(plain, takes_prepared=True))
     recordings = [torch.arange(40.0).view(20, 2) % 7]
     unwrap = Unwrap(torch.tensor([0]), torch.tensor([2 * math.pi]), torch.zeros(1))
     refuses("repairs a sensor fault.*mend", preparation=plain.with_step(unwrap))
@@ -233,7 +235,7 @@ def test_impossible_recordings_and_bad_arguments_are_refused(with_levels):
     base, recordings = with_levels([[0.0]]), [torch.zeros(8, 2), torch.full((8, 2), 1.5)]
     with pytest.raises(ValueError, match="Recording 1 is impossible under 'bounded'"):
         compare({"base": base, "bounded": with_levels([[0.0]], bounded)}, recordings)
-    # A draw that rules out the first forecast has no say in the second.
+    # A draw that rules out the first frame has no say in the later ones.
     table = compare({"base": base, "bounded": with_levels([[0.0, 0.9]], bounded)}, recordings)
     assert table["elpd"]["bounded"] == pytest.approx(33 * math.log(0.5))
 
