@@ -432,7 +432,7 @@ class FittedModel:
         """
         bound_model = self.bind(signal)
         values = select_draw(self.latent, self.best_chain if chain is None else chain, draw)
-        with FittedShapeGuard() if self.known_effects or self.kwargs else nullcontext():
+        with FittedShapeGuard() if self.known_effects or self.unused_elements else nullcontext():
             trace = run_model(bound_model, values, signal.data.requires_grad)
         bound_model.require_lengths_passed_on(trace)
         trace.hsmm.labels = None  # they describe the fitted recordings

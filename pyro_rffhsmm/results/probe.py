@@ -13,7 +13,7 @@ its arguments. Held inputs describe the fitted recordings. They must stay the sa
 recordings, and must be replaced for any others.
 """
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable
 from contextlib import suppress
 from typing import Any, NamedTuple
 
@@ -70,7 +70,11 @@ class HeldInputs(NamedTuple):
         :param call: the model with the fitted recordings and their keyword arguments.
         :param trace: the result of that call at ``values``.
         """
-        inputs = _informative_inputs(trace.hsmm)
+        inputs = {
+            name: entry
+            for name, entry in _describe_recordings(trace.hsmm).items()
+            if name != _GROUPS and isinstance(entry, Tensor)
+        }
         if not inputs:
             return None
         num_frames = len(call.data)
@@ -128,8 +132,7 @@ class Reference(NamedTuple):
     :ivar call: the model with the fitted recordings, or with artificial ones in a loaded result.
     :ivar values: one posterior draw.
     :ivar probe: what the HSMM was like at that draw.
-    :ivar details: further entries, which a file does not hold: the groups, and any inputs that the
-        model computes.
+    :ivar details: further entries, which a file does not hold: the groups and the inputs.
     :ivar log_priors: the log prior density of each site.
     :ivar held_inputs: the inputs that the model holds, or None.
     """
@@ -148,9 +151,7 @@ class Reference(NamedTuple):
         """Run a model, and record how it behaves."""
         values = {name: value.clone() for name, value in values.items()}
         trace = run_model(call, values)
-        details = _informative_inputs(trace.hsmm)
-        if trace.hsmm.groups is not None:
-            details[_GROUPS] = trace.hsmm.groups
+        details = _describe_recordings(trace.hsmm)
         log_priors = {}
         with isolated_state(0), distribution_validation(False):
             for name, site in trace.sites.items():
@@ -190,8 +191,7 @@ class Reference(NamedTuple):
                 if is_comparable and name not in (_OBSERVED, _TRANSFORM)
             }
 
-        actual = compute_probe(trace, self.call.data)
-        actual |= {name: getattr(trace.hsmm, name) for name in self.details}
+        actual = compute_probe(trace, self.call.data) | _describe_recordings(trace.hsmm)
         for site in priors_of:
             with isolated_state(0):
                 actual[f"prior of {site!r}"] = trace.sites[site].log_prob()
@@ -207,11 +207,9 @@ class Reference(NamedTuple):
 
     def require_same_inputs(self) -> None:
         """Raise ``ValueError`` if the model computes other inputs; quicker than a full check."""
-        if self.details.keys() - {_GROUPS}:
-            hsmm = run_model(self.call, self.values).hsmm
-            actual = {name: getattr(hsmm, name) for name in self.details}
-            if changed := differences(actual, self.details, TOLERANCE):
-                raise _changed_model_error(f"it differs in its {abridge(changed)}")
+        actual = _describe_recordings(run_model(self.call, self.values).hsmm)
+        if changed := differences(actual, self.details, TOLERANCE):
+            raise _changed_model_error(f"it differs in its {abridge(changed)}")
 
     def _require_other_inputs(self, held: HeldInputs, use: BoundModel) -> None:
         """Raise ``ValueError`` if new recordings would get the inputs of the fitted ones.
@@ -306,15 +304,15 @@ def compute_probe(trace: ModelTrace, data: Tensor) -> Probe:
     return {name: entry for name, entry in entries.items() if entry is not None}
 
 
-def differences(actual: Mapping[str, Any], expected: Probe, tolerance: float) -> list[str]:
+def differences(actual: Probe, expected: Probe, tolerance: float) -> list[str]:
     """Return the names of the entries of ``expected`` that ``actual`` lacks or does not match."""
     changed = []
     for name, entry in expected.items():
         other = actual.get(name)
         if isinstance(entry, str):
-            is_same = entry == other
+            is_same = isinstance(other, str) and entry == other
         else:
-            is_same = other is not None and _are_close(other, entry, tolerance)
+            is_same = isinstance(other, Tensor) and _are_close(other, entry, tolerance)
         if not is_same:
             changed.append(name)
     return changed
@@ -337,17 +335,22 @@ def matches_format_2_probe(probe: Probe, saved: Tensor) -> bool:
     )
 
 
-def _informative_inputs(hsmm: HiddenSemiMarkov) -> dict[str, Tensor]:
-    """Return an HSMM's inputs by the argument's name, except any that are one throughout."""
-    inputs = {"inputs": hsmm.inputs, "transition_inputs": hsmm.transition_inputs}
-    return {
-        name: matrix
-        for name, matrix in inputs.items()
-        if matrix is not None and (matrix != 1).any()
-    }
+def _describe_recordings(hsmm: HiddenSemiMarkov) -> Probe:
+    """Return an HSMM's inputs and groups, by the argument's name.
+
+    Inputs that are one throughout suit any recordings, so they are described by a word.
+    """
+    entries: Probe = {} if hsmm.groups is None else {_GROUPS: hsmm.groups}
+    for name, inputs in {
+        "inputs": hsmm.inputs,
+        "transition_inputs": hsmm.transition_inputs,
+    }.items():
+        if inputs is not None:
+            entries[name] = "ones" if (inputs == 1).all() else inputs
+    return entries
 
 
-def _snapshot(probe: Mapping[str, Tensor | str]) -> Probe:
+def _snapshot(probe: Probe) -> Probe:
     """Copy a probe's tensors, which may be the user's own, without filling in broadcast axes."""
     return {
         name: entry

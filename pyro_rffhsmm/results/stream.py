@@ -30,6 +30,7 @@ import torch
 from torch import Tensor
 
 from pyro_rffhsmm.distributions import HiddenSemiMarkov
+from pyro_rffhsmm.distributions.families import log_prob_observed
 from pyro_rffhsmm.distributions.frames import Frames
 from pyro_rffhsmm.distributions.hsmm import batched_transition_weights, to_hsmm_tensors
 from pyro_rffhsmm.distributions.linear_gaussian import as_regression
@@ -447,6 +448,11 @@ class LiveFrameBuilder:
             self.hsmm = self._run_model(
                 data, {**given_in_advance, **copy_model_kwargs(model_kwargs)}
             )
+        # An emission may refuse a partly missing frame. That must happen before any is counted.
+        is_missing = data.isnan()
+        partly_missing = data[is_missing.any(1) & ~is_missing.all(1)]
+        if len(partly_missing) and gaussian_emission(self.hsmm) is None:
+            log_prob_observed(self.hsmm.emission, partly_missing[0])
         self._num_frames += len(data)
 
         previous_frames = data[:0] if self._previous_frames is None else self._previous_frames

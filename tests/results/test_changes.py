@@ -189,11 +189,22 @@ def test_an_open_stream_refuses_inputs_that_are_now_computed_differently():
     def model(data, lengths, rows):
         observe(data, lengths, linear(inputs=gain * rows, input_weights=torch.ones(1, 1, 2)))
 
-    stream = fit(model, rows=FITTED[:, :1]).stream()
+    stream = fit(model, rows=torch.ones(24, 1)).stream()
     stream.push(NEW[:5], model_kwargs={"rows": NEW[:5, :1]})
     gain = 2.0
     with pytest.raises(ValueError, match=f"{CHANGED}.*inputs"):
         stream.push(NEW[5:], model_kwargs={"rows": NEW[5:, :1]})
+
+
+def test_a_stream_goes_on_after_refusing_a_partly_missing_frame():
+    emission = dist.MultivariateStudentT(4.0, FEATURES @ torch.randn(2, 3, 2), torch.eye(2))
+    result = fit(lambda data, lengths: observe(data, lengths, emission))
+    damaged = NEW.clone()
+    damaged[20, 0] = torch.nan
+    stream = result.stream(lag=8)
+    with pytest.raises(ValueError, match="only some of its channels"):
+        stream.push(damaged)
+    assert torch.equal(stream.push(NEW).probabilities, result.stream(8).push(NEW).probabilities)
 
 
 # A model that holds the fitted recordings' inputs
