@@ -73,7 +73,8 @@ def compare(
     The standard error covers the spread of the difference between recordings, Monte Carlo error,
     and the chance that a fit with another seed would settle in another mode. For the last, a fit of
     :class:`BlockedGibbs` needs several chains, and a fit of :func:`segment` uses the chains of its
-    search. A result and its refits share their mode, so that part is left out between them.
+    search. A result of ``segment`` and its refits share their mode, so that part is left out
+    between them.
 
     **References:**
 
@@ -180,6 +181,8 @@ class _Fit(NamedTuple):
         channels). The preparation's summary channels are not among them.
     :ivar is_observed: which of the model's frames have any of those values; (frames,).
     :ivar recording: the index of each observed frame's recording.
+    :ivar num_candidates: the number of fitted subjects of which each piece was given the likeliest,
+        or one if no subject was chosen in that way.
     """
 
     name: str
@@ -190,6 +193,7 @@ class _Fit(NamedTuple):
     values: Tensor
     is_observed: Tensor
     recording: Tensor
+    num_candidates: int
 
     @classmethod
     def build(cls, name: str, result: Result, sequences: Sequences, kwargs: ModelKwargs) -> "_Fit":
@@ -231,7 +235,8 @@ class _Fit(NamedTuple):
         recording = piece_recording.repeat_interleave(signal.lengths)[is_observed]
         channels = [names[column] for column in columns]
         hsmm = fitted.trace(signal).hsmm
-        return cls(name, fitted, batch, hsmm, channels, values, is_observed, recording)
+        candidates = 1 if "subjects" in kwargs else max(1, fitted.num_subjects)
+        return cls(name, fitted, batch, hsmm, channels, values, is_observed, recording, candidates)
 
 
 def _require_same_units(first: _Fit, second: _Fit) -> None:
@@ -374,7 +379,13 @@ def _score_replicate(fit: _Fit, chains: list[int], num_draws: int, score_end: bo
     latest_observed = (is_observed.cumsum(0) - 1).clamp(min=0)
     by_frame = latest_observed.bincount(by_model_frame)
 
-    by_piece = fitted.preparation.log_jacobian(fit.batch)
+    # A piece's subject or offset may have been chosen to suit the very frames that are scored. The
+    # score then pays for that choice: by the subject's prior probability, or by Laplace's method.
+    by_piece = fitted.preparation.log_jacobian(fit.batch) - math.log(fit.num_candidates)
+    if fitted.random_intercepts is not None and fitted.kwargs.get("subjects") is None:
+        by_piece += fitted.random_intercepts.log_occam_factor(
+            fitted.preparation(fit.batch), fitted.trace, len(fit.channels)
+        )
     # Share each piece's term between its frames, in proportion to their numbers of values.
     piece = torch.repeat_interleave(signal.lengths)[is_observed]
     num_values = (~fit.values[is_observed].isnan()).sum(1).double()

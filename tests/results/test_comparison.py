@@ -12,9 +12,18 @@ import torch
 from enumeration import posterior
 from variants import observe
 
-from pyro_rffhsmm import BlockedGibbs, LinearGaussian, compare, datasets
+from pyro_rffhsmm import (
+    BlockedGibbs,
+    LinearGaussian,
+    MotionModel,
+    compare,
+    datasets,
+    load,
+    segment,
+)
 from pyro_rffhsmm.results import comparison
 from pyro_rffhsmm.results.prediction import ChainOrigin
+from pyro_rffhsmm.results.random_intercepts import RandomIntercepts
 from pyro_rffhsmm.signals.steps import AverageWithMovement, Standardise, Unwrap
 from pyro_rffhsmm.signals.steps.base import Signal
 from pyro_rffhsmm.util.shards import Shards
@@ -196,6 +205,35 @@ def test_one_density_has_one_score_however_the_recordings_are_prepared(with_leve
     np.testing.assert_allclose(compare(results, recordings)["elpd"], expected, rtol=1e-5)
 
 
+def test_the_offset_of_a_new_recording_is_integrated_out(with_levels):
+    """With one Gaussian for all frames, Laplace's method is exact."""
+    variance = torch.full((2,), 0.25)
+    no_match = torch.zeros(2, 1).double()
+    intercepts = RandomIntercepts(no_match, torch.zeros(1, 2), 0.5, torch.zeros(2), variance)
+    results = {"none": with_levels([[0.3]])}
+    results["offsets"] = with_levels([[0.3]], random_intercepts=intercepts)
+    recordings = [torch.randn(12, 2) + 1, torch.randn(7, 2) - 0.5]
+    expected = sum(
+        dist.MultivariateNormal(torch.full((len(x),), 0.3), torch.eye(len(x)) + 0.25).log_prob(x.T)
+        for x in recordings
+    )
+    actual = compare(results, recordings)["elpd"]["offsets"]
+    assert actual == pytest.approx(float(expected.sum()), rel=1e-5)
+
+
+def test_choosing_the_likeliest_subject_costs_its_prior_probability(with_levels):
+    def by_subject(data, lengths, subjects):
+        loc = pyro.sample("level", dist.Normal(0.0, 1.0)) + torch.tensor([0.0, 3.0])
+        emission = dist.Normal(loc.view(2, 1, 1, 1).expand(2, 2, 4, 2), 1.0).to_event(1)
+        return observe(data, lengths, emission, groups=subjects)
+
+    results = {name: with_levels([[0.0]], by_subject, num_subjects=2) for name in "ab"}
+    recordings = [torch.randn(9, 2) + 3]
+    given = compare(results, recordings, model_kwargs={"subjects": [1]})["elpd"]["a"]
+    assert given == pytest.approx(normal_score(recordings, 3.0))
+    assert compare(results, recordings)["elpd"]["a"] == pytest.approx(given - math.log(2))
+
+
 def test_scores_in_other_units_are_refused(with_levels):
     base, recordings = with_levels([[0.0]]), [torch.rand(20, 2).round()]
 
@@ -284,3 +322,17 @@ def test_each_reason_for_doubt_has_its_warning(with_levels):
     assert "another mode" in one_mode
     (reads_data,) = messages(with_levels(torch.zeros(2, 6), reads_data=True), new)
     assert "from its data" in reads_data
+
+
+@pytest.mark.slow
+def test_fits_of_segment_compare_with_refits_with_other_seeds_and_with_the_sampler(tmp_path):
+    recordings = datasets.gestures(5, 8, num_classes=3)
+    train, held_out = recordings[:3], recordings[3:]
+    results = {f"seed {seed}": segment(train, 3, mean_duration=20, seed=seed) for seed in range(2)}
+    results["flat"] = results["seed 0"].refit(priors={"weights": dist.Normal(0.0, 0.001)})
+    results["one class"] = BlockedGibbs(MotionModel(1, 15, 20, 30), num_chains=2).run(train, 10)
+    results["seed 0"].save(tmp_path / "model.pt")
+    results["loaded"] = load(tmp_path / "model.pt")
+    table = compare(results, held_out, num_draws=12)
+    assert set(table.index[table["elpd_diff"] > 2 * table["dse"]]) == {"flat", "one class"}
+    assert table.loc["loaded"].tolist() == pytest.approx(table.loc["seed 0"].tolist(), abs=1e-3)
