@@ -18,8 +18,8 @@ BLOCKS = {
 }
 
 
-# These pages start several processes each. The README's commands stay among the quick tests.
-SLOW_PAGES = {"files.md", "interface.md", "report.md"}
+# These pages make several fits or start several processes. The README stays among the quick tests.
+SLOW_PAGES = {"checking.md", "files.md", "interface.md", "report.md"}
 PAGES = [
     pytest.param(page, marks=pytest.mark.slow if page in SLOW_PAGES else ())
     for page, blocks in BLOCKS.items()
