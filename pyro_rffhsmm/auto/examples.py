@@ -233,8 +233,8 @@ def start_from_examples(sampler: Sampler, chain: Chain, examples: Segments) -> C
     fitted_chain = _start_by_regression(sampler, example_sampler, segments, chain)
     if fitted_chain is None:
         state = State([chain], [segments], torch.zeros(1))
-        *_, (fitted_chain,) = example_sampler.draw_parameters(
-            state, tune=True, may_be_impossible=True, num_draws=NUM_EXAMPLE_UPDATES
+        (fitted_chain,) = example_sampler.fit_parameters(
+            state, tune=True, may_be_impossible=True, num_updates=NUM_EXAMPLE_UPDATES
         )
     sites = fitted_chain.trace().sites
     for name in sampler.plan.sites_updated_by(DirichletRows):

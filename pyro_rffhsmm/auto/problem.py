@@ -155,7 +155,7 @@ class PreparedProblem:
         """Tell the progress bar how long ``sample_and_label`` will take, relative to a search."""
         subsample_frames = self.config.subsample_frames(1, self.bounds.mean)
         relative_size = max(1.0, len(self.signal.data) / subsample_frames)
-        work = relative_size * num_chains * (num_sweeps + 1) / SWEEPS_PER_SEARCH
+        work = relative_size * (num_chains * num_sweeps + 2) / SWEEPS_PER_SEARCH
         self.progress.expect(SAMPLING_STAGE, work)
 
     def find_classes(

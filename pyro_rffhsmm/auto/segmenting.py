@@ -164,10 +164,10 @@ def segment(
         chains, the result depends less on the seed. The search runs only one chain if
         ``labels`` give whole segments of all classes, or of all but one class.
     :param num_sweeps: the number of Gibbs sweeps over all the data. The first ``num_sweeps // 2``
-        are warm-up, and each later sweep gives every chain one draw. The default is a single sweep,
-        which is usually enough for the labels, and in which every chain makes six draws. Those show
-        the parameters' uncertainty given one segmentation, and not the segmentation's own. Use at
-        least 20 sweeps if you want ``result.diagnostics``.
+        are warm-up, and each later sweep gives every chain one draw. By default one segmentation
+        is drawn, which is usually enough for the labels, and every chain makes six draws of the
+        parameters given it. Those draws leave out the segmentation's uncertainty, and all chains
+        report the one log likelihood. Use at least 20 sweeps if you want ``result.diagnostics``.
     :param dtype: the floating-point type of the frames that the model is fitted to.
     :param progress: whether to show a progress bar. By default it appears in a terminal or
         notebook, after two seconds.
@@ -265,10 +265,10 @@ def segment(
         if mean is None:
             mean, notes = _choose_mean_duration(options)
         problem = options.prepare(mean, downsample)
-        problem.announce_sampling_work(num_chains, num_sweeps or 1)
+        problem.announce_sampling_work(num_chains, num_sweeps or 0)
         search_result, background = problem.find_classes(num_model_classes, num_chains)
         if search_result.outcome.interrupted:
-            result = problem.sample_and_label(search_result, num_chains, 1, checkpoint=None)
+            result = problem.sample_and_label(search_result, num_chains, None, checkpoint=None)
             _mark_as_interrupted(result)
         else:
             result = problem.sample_and_label(search_result, num_chains, num_sweeps, checkpoint)

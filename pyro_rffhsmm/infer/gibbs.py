@@ -86,8 +86,6 @@ MIN_SWEEPS_FOR_SEARCH = 20
 # The search takes a typical segment to last at least this share of the longest allowed duration. A
 # model's starting values may imply much shorter segments, which would make the subsample too small.
 MIN_TYPICAL_DURATION_SHARE = 0.4
-# The number of draws of each chain in a run whose number of sweeps is None.
-NUM_CONDITIONAL_DRAWS = 6
 # The difference between the seeds of successive ranks. It is large, so that a rank's seed is
 # unlikely to be the seed that a user gives to another run.
 RANK_SEED_STRIDE = 1_000_003
@@ -105,13 +103,11 @@ class _SweepCounts(NamedTuple):
     :ivar num_sweeps: the number of sweeps, including warm-up.
     :ivar num_warmup: the number of sweeps at the start that tune the updates, and are not kept.
     :ivar kept_sweeps: the indices of the sweeps whose draws are kept, from the last backwards.
-    :ivar draws_per_sweep: how many times a sweep updates the sites before the segmentation.
     """
 
     num_sweeps: int
     num_warmup: int
     kept_sweeps: range
-    draws_per_sweep: int = 1
 
     @classmethod
     def from_arguments(
@@ -126,6 +122,10 @@ class _SweepCounts(NamedTuple):
             raise ValueError("num_sweeps includes the warm-up, so it must be above num_warmup.")
         thinning = math.ceil((num_sweeps - num_warmup) / max_draws)
         return cls(num_sweeps, num_warmup, range(num_sweeps - 1, num_warmup - 1, -thinning))
+
+
+# The counts of a run that keeps its first segmentation, and makes six draws of the sites given it.
+_CONDITIONAL_DRAWS = _SweepCounts(num_sweeps=1, num_warmup=0, kept_sweeps=range(6))
 
 
 class _ColdStart(NamedTuple):
@@ -346,10 +346,11 @@ class BlockedGibbs:
 
         This method is internal to the package.
 
-        :param num_sweeps: None makes one sweep, in which each chain draws its sites several times.
+        :param num_sweeps: with None, the segmentation of the start is kept, and each chain draws
+            the sites several times given it. That needs no further pass over the data.
         """
         if num_sweeps is None:
-            counts = _SweepCounts(1, 0, range(1), NUM_CONDITIONAL_DRAWS)
+            counts = _CONDITIONAL_DRAWS
         else:
             counts = _SweepCounts.from_arguments(num_sweeps, None, DEFAULT_MAX_DRAWS)
         batch, seconds = as_batch(sequences), DEFAULT_CHECKPOINT_SECONDS
@@ -379,7 +380,7 @@ class BlockedGibbs:
             # this first execution, because validation is slow.
             with distribution_validation(True), torch.random.fork_rng():
                 first_trace = initial_trace(bound_model)
-            num_draws = len(counts.kept_sweeps) * counts.draws_per_sweep
+            num_draws = len(counts.kept_sweeps)
             check_run_memory(first_trace, bound_model.lengths, self.num_chains, num_draws)
             separate_offsets = isinstance(start, WarmStart) and start.separate_offsets
             sampler = self._build_sampler(bound_model, first_trace, known_labels, separate_offsets)
@@ -416,7 +417,9 @@ class BlockedGibbs:
                 history = History.starting_at(state)
 
             # Sample, and build the result.
-            if not interrupted:
+            if counts is _CONDITIONAL_DRAWS:
+                history = _draw_given_segments(sampler, history, num_draws, checkpoint_file, bar)
+            elif not interrupted:
                 history, interrupted = self._make_remaining_sweeps(
                     sampler, history, counts, checkpoint_file, bar
                 )
@@ -641,16 +644,10 @@ class BlockedGibbs:
                 if sweep == counts.num_warmup and sampler.plan.sites_updated_by(MonteCarloEM):
                     state = _replicate_best_chain(state)
                 # The first sweep may begin from an arbitrary segmentation, even an impossible one.
-                tune, may_be_impossible = sweep < counts.num_warmup, sweep == 0
-                earlier_draws: list[list[Chain]] = []
-                if counts.draws_per_sweep == 1:
-                    state = sampler.sweep(state, tune, may_be_impossible=may_be_impossible)
-                else:
-                    *earlier_draws, chains = sampler.draw_parameters(
-                        state, tune, may_be_impossible, counts.draws_per_sweep
-                    )
-                    state = sampler.update_segments(state._replace(chains=chains))
-                history = history.with_sweep(state, sweep in counts.kept_sweeps, earlier_draws)
+                state = sampler.sweep(
+                    state, tune=sweep < counts.num_warmup, may_be_impossible=sweep == 0
+                )
+                history = history.with_sweep(state, keep_draw=sweep in counts.kept_sweeps)
                 advance_bar()
         except KeyboardInterrupt:
             # There is no result if the chains still have their arbitrary first segmentation, whose
@@ -662,6 +659,31 @@ class BlockedGibbs:
         if checkpoint:
             checkpoint.save(history)
         return history, interrupted
+
+
+def _draw_given_segments(
+    sampler: Sampler, history: History, num_draws: int, checkpoint: Checkpoint | None, bar: Progress
+) -> History:
+    """Draw each chain's sites several times, given the one segmentation that all chains share.
+
+    This counts as one sweep, whose log likelihood is that under which the segmentation was drawn.
+    A history that already has it, because it comes from a checkpoint, is returned unchanged.
+    """
+    if history.num_sweeps:
+        return history
+    advance_bar = bar.begin(SAMPLING_STAGE, 1)
+    state = history.state
+    statistics = sampler.total_statistics(state.select_chains([0])) * len(state.chains)
+    chains, draws = state.chains, []
+    for _ in range(num_draws):
+        chains = sampler.update_parameters(chains, statistics, tune=False)
+        draws.append([chain.values for chain in chains])
+    history = history.with_sweep(state._replace(chains=chains), keep_draw=False)
+    history = history._replace(draws=tuple(draws))
+    advance_bar()
+    if checkpoint:
+        checkpoint.save(history)
+    return history
 
 
 def _replicate_best_chain(state: State) -> State:

@@ -10,7 +10,7 @@ In a distributed run, a *rank* is one process.
 
 import hashlib
 import time
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable
 from pathlib import Path
 from typing import NamedTuple
 
@@ -54,17 +54,12 @@ class History(NamedTuple):
         """The number of sweeps made so far."""
         return len(self.log_likelihoods)
 
-    def with_sweep(
-        self, state: State, keep_draw: bool, earlier_draws: Sequence[list[Chain]] = ()
-    ) -> "History":
+    def with_sweep(self, state: State, keep_draw: bool) -> "History":
         """Return this history extended by one sweep, which ended in ``state``.
 
         :param keep_draw: whether to add the chains' latent values to ``draws``.
-        :param earlier_draws: the chains after each earlier update, if the sweep updated the sites
-            several times. Their values are added first.
         """
-        kept = [*earlier_draws, state.chains] if keep_draw else []
-        draws = (*self.draws, *([chain.values for chain in chains] for chains in kept))
+        draws = (*self.draws, [chain.values for chain in state.chains]) if keep_draw else self.draws
         log_likelihoods = (*self.log_likelihoods, state.log_likelihood.tolist())
         return History(state, log_likelihoods, draws, torch.get_rng_state())
 

@@ -175,7 +175,7 @@ def summarise(
         ),
     )
     result.fitted.origin = origin
-    if len(draws) < MIN_DRAWS:
+    if min(len(draws), history.num_sweeps) < MIN_DRAWS:
         notes.append(
             convergence_warning(
                 "too few draws to tell whether they can be trusted. Raise num_sweeps."

@@ -139,8 +139,7 @@ def sampling_notes(
     after_warmup = log_likelihood[:, record.num_warmup :]
     messages = []
     best_chain = find_best_chain(log_likelihood)
-    has_spread = after_warmup.size(1) > 1  # a single sweep may have made several draws
-    if has_spread and (low_chains := _chains_far_below(after_warmup, best_chain)):
+    if low_chains := _chains_far_below(after_warmup, best_chain):
         shortfall = after_warmup[best_chain].mean() - after_warmup[low_chains].mean(1).min()
         messages.append(
             f"chain {abridge([str(chain) for chain in low_chains])} has not converged: its log "

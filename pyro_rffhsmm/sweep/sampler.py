@@ -148,41 +148,41 @@ class Sampler:
             because they were not drawn from the model. If so, the updates ignore any initial class,
             transition or duration that has probability zero at the chain's current values.
         """
-        (chains,) = self.draw_parameters(state, tune, may_be_impossible)
-        return self.update_segments(state._replace(chains=chains), inverse_temperature)
-
-    def update_segments(self, state: State, inverse_temperature: float = 1.0) -> State:
-        """Make the second half of a sweep, which draws the segmentations given the sites."""
-        chains = state.chains
+        chains = self.fit_parameters(state, tune, may_be_impossible)
         hsmms = [chain.trace().hsmm for chain in chains]
         tensors = to_hsmm_tensors(hsmms, self.frames, self.lengths, inverse_temperature)
         segments, log_likelihoods = resample_segments(tensors, state.segments)
         return State(chains, segments, self.shards.sum_over_ranks(log_likelihoods.sum(1)))
 
-    def draw_parameters(
-        self, state: State, tune: bool, may_be_impossible: bool = False, num_draws: int = 1
-    ) -> list[list[Chain]]:
-        """Make the first half of a sweep, which applies the plan's updates given the segmentation.
+    def fit_parameters(
+        self, state: State, tune: bool, may_be_impossible: bool = False, num_updates: int = 1
+    ) -> list[Chain]:
+        """Make the first half of a sweep, which updates the sites given the segmentation.
 
         The other arguments are as in ``sweep``.
 
-        :param num_draws: how many times to apply the updates. The statistics are collected once.
-        :returns: copies of the chains after each time.
+        :param num_updates: how many times to apply the plan. The statistics are collected once.
+        :returns: updated copies of the chains.
         """
         chains = state.chains
-        statistics_by_chain = self.total_statistics(state)
+        statistics = self.total_statistics(state)
         if may_be_impossible:
-            statistics_by_chain = list(map(_drop_impossible_counts, chains, statistics_by_chain))
-        draws = []
-        for _ in range(num_draws):
-            chains = [chain.copy() for chain in chains]
-            for chain, statistics in zip(chains, statistics_by_chain, strict=True):
-                for update in self.plan.updates:
-                    update.apply(chain, statistics, tune)
-            for chain in self.broadcast_values(chains):
-                chain.trace()  # the next updates start from a trace at the current values
-            draws.append(chains)
-        return draws
+            statistics = list(map(_drop_impossible_counts, chains, statistics))
+        for _ in range(num_updates):
+            chains = self.update_parameters(chains, statistics, tune)
+        return chains
+
+    def update_parameters(
+        self, chains: list[Chain], statistics: list[Statistics], tune: bool
+    ) -> list[Chain]:
+        """Return copies of the chains, with the plan's updates applied given their statistics."""
+        updated = []
+        for chain, chain_statistics in zip(chains, statistics, strict=True):
+            chain.trace()  # the updates start from a trace at the current values
+            updated.append(chain.copy())
+            for update in self.plan.updates:
+                update.apply(updated[-1], chain_statistics, tune)
+        return self.broadcast_values(updated)
 
     def total_statistics(self, state: State) -> list[Statistics]:
         """Return the sufficient statistics of each chain's segmentation, summed over all ranks."""
@@ -289,8 +289,7 @@ class PaperSampler(Sampler):
             Segments(*map(torch.cat, zip(*drawn, strict=True))) for drawn in drawn_by_chain
         ]
         state = State(state.chains, segmentations, log_likelihood)
-        (chains,) = self.draw_parameters(state, tune)
-        return state._replace(chains=chains)
+        return state._replace(chains=self.fit_parameters(state, tune))
 
     def require_supported_model(self, trace: ModelTrace) -> None:
         """Raise a ValueError unless this sampler can compute the model's predictive distribution.

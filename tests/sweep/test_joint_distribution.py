@@ -8,12 +8,15 @@ tests of posterior simulators".
 """
 
 from collections import Counter
+from functools import partial
 
+import pyro.distributions as dist
 import pytest
 import torch
 from scipy.stats import t as student_t
 from variants import VARIANTS, counts_by_group
 
+from pyro_rffhsmm import PerformedMotions, RandomFourierFeatures
 from pyro_rffhsmm.distributions.frames import sample_by_index
 from pyro_rffhsmm.distributions.hsmm import to_hsmm_tensors
 from pyro_rffhsmm.distributions.linear_gaussian import (
@@ -23,9 +26,10 @@ from pyro_rffhsmm.distributions.linear_gaussian import (
 )
 from pyro_rffhsmm.ops.posterior import simulate_segments
 from pyro_rffhsmm.sweep.plan import make_plan
+from pyro_rffhsmm.sweep.priors import with_priors
 from pyro_rffhsmm.sweep.sampler import Sampler, State
 from pyro_rffhsmm.sweep.tracing import BoundModel, Chain
-from pyro_rffhsmm.sweep.updates import conjugate, scale_mixtures
+from pyro_rffhsmm.sweep.updates import block_gaussian, conjugate, durations, scale_mixtures
 from pyro_rffhsmm.sweep.updates.block_gaussian import RegressionPosterior
 from pyro_rffhsmm.util.global_state import distribution_validation
 from pyro_rffhsmm.util.shards import Shards
@@ -54,6 +58,33 @@ REDUNDANT_VARIANTS = {
 }
 MODELS = {name: build for name, build in VARIANTS.items() if name not in REDUNDANT_VARIANTS}
 MODELS["counts by group"] = lambda: counts_by_group
+
+
+class GammaDurations(PerformedMotions):
+    def durations(self, ones):
+        log_normal = super().durations(ones)
+        shape = log_normal.scale**-2
+        return dist.Gamma(shape, shape / log_normal.loc.exp())
+
+
+def segment_model(factory, priors=None, **options):
+    """Build a tiny model as ``segment`` would, in which each recording has its own subject."""
+    wide = {"typical_prior": torch.tensor([1.0, 0.4]), "spread_prior": torch.tensor([-1.0, 0.4])}
+    features = RandomFourierFeatures(2, 0.3)
+    model = factory(2, 2, 3, 4, features=features, num_positions=3, **wide, **options)
+    return partial(with_priors(model.with_data_size(40, 2, 2), priors), subjects=[0, 1])
+
+
+# These get the updates that `segment` gives them on data with many channels.
+SEGMENT_MODELS = {
+    "segment": lambda: segment_model(PerformedMotions),
+    "segment, missing": lambda: segment_model(PerformedMotions, full_covariance=False),
+    "segment, gamma durations": lambda: segment_model(GammaDurations, censored="both"),
+    "segment, laplace": lambda: segment_model(
+        PerformedMotions, dict.fromkeys(["weights", "offsets"], dist.Laplace(0.2, 0.5))
+    ),
+}
+MODELS |= SEGMENT_MODELS
 
 
 def frame_slopes(hsmm, emission_index):
@@ -134,7 +165,12 @@ def run_geweke_test(model_name):
     bound_model = BoundModel(MODELS[model_name](), torch.ones(DATA_SHAPE), LENGTHS)
     is_slow = model_name == "counts by group"
     num_replicas = NUM_REPLICAS // 2 if is_slow else NUM_REPLICAS
-    plan = make_plan(bound_model, bound_model.draw_from_prior().latent_values(), {})
+    plan = make_plan(
+        bound_model,
+        bound_model.draw_from_prior().latent_values(),
+        {},
+        separate_offsets=model_name in SEGMENT_MODELS,
+    )
 
     def draw_initial_state(tuning):
         """Draw the sites and the segmentation from the prior."""
@@ -190,8 +226,11 @@ def run_geweke_test(model_name):
 
 
 @pytest.mark.parametrize("name", MODELS)
-def test_sweeps_keep_the_joint_distribution(name):
+def test_sweeps_keep_the_joint_distribution(name, monkeypatch):
     """No statistic of any variant changes significantly."""
+    if name in SEGMENT_MODELS:
+        monkeypatch.setattr(block_gaussian, "MIN_CHANNELS_FOR_EIGENVECTORS", 0)
+        monkeypatch.setattr(scale_mixtures, "MAX_JOINT_WEIGHTS", 0)
     ratio, statistic = run_geweke_test(name)
     assert ratio < 1, statistic
 
@@ -220,6 +259,13 @@ def test_gewekes_test_detects_components_that_are_chosen_without_the_data(monkey
 
     monkeypatch.setattr(scale_mixtures, "resample_priors", choose_first_proposal)
     assert run_geweke_test("two modes")[0] > 1
+
+
+def test_gewekes_test_detects_ignored_durations(monkeypatch):
+    """It must fail if the sites of the durations are drawn from their priors."""
+    likelihoods = durations.duration_log_likelihoods
+    monkeypatch.setattr(durations, "duration_log_likelihoods", lambda *args: 0 * likelihoods(*args))
+    assert run_geweke_test("segment, gamma durations")[0] > 1
 
 
 def test_gewekes_test_detects_ignored_residuals(monkeypatch):

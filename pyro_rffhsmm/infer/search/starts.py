@@ -68,11 +68,11 @@ class WarmStart(NamedTuple):
             state = sampler.start_from(chains)
         else:
             state = State(chains, [self.segments], torch.full((1,), -torch.inf))
-        *_, chains = sampler.draw_parameters(
+        chains = sampler.fit_parameters(
             state,
             tune=True,
             may_be_impossible=True,
-            num_draws=NUM_LONG_SETTLING_UPDATES if is_long else NUM_SETTLING_UPDATES,
+            num_updates=NUM_LONG_SETTLING_UPDATES if is_long else NUM_SETTLING_UPDATES,
         )
         if self.segments is not None:  # the earlier fit's segmentation may not suit this model
             state = sampler.start_from(chains)

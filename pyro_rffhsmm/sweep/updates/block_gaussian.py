@@ -40,6 +40,8 @@ from pyro_rffhsmm.util.checks import check_memory
 # Each diagonal element of a Gram matrix is increased by this share of its value. Regressors may be
 # nearly collinear and a prior almost flat, so the Cholesky factorisation could otherwise fail.
 RELATIVE_JITTER = 1e-12
+# With fewer channels than this, their Cholesky factorisations cost less than an eigendecomposition.
+MIN_CHANNELS_FOR_EIGENVECTORS = 8
 # The memory for each element of the shared terms' precision matrix: three copies in float64.
 BYTES_PER_MATRIX_ELEMENT = 24
 
@@ -405,6 +407,35 @@ class ConditionalGaussian(NamedTuple):
         A factor that is stored once for all B diagonal blocks counts B times.
         """
         return self.cholesky.diagonal(0, -2, -1).log().expand_as(self.whitened_mean).sum()
+
+
+def draw_by_eigenvectors(sums: RegressionSums, term: RegressionTerm) -> Tensor | None:
+    """Draw the weights (S, C, J, D) of a single local term, if the channels share a Gram matrix.
+
+    Scale the regressors so that the prior is standard Normal. The posterior precision is then
+    ``I + gram (x) noise precision``, which the eigenvectors of the two factors diagonalise. That
+    replaces a Cholesky factorisation for each channel by one eigendecomposition.
+
+    :returns: None if this method does not apply or would save nothing.
+    """
+    gram, cross, precision = sums
+    is_shared = gram.size(2) == term.precision.size(-1) == 1
+    is_whole_and_local = term.loc.shape == cross.shape and term.group_index is None
+    if not (is_shared and is_whole_and_local) or precision.size(-1) < MIN_CHANNELS_FOR_EIGENVECTORS:
+        return None
+    gram, scale = gram[:, :, 0], term.precision.rsqrt()
+    gram_values, gram_vectors = torch.linalg.eigh(scale * gram * scale.mT)
+    gram_values = gram_values.clamp(min=0) + RELATIVE_JITTER * gram_values[..., -1:]
+    projected = gram_vectors.mT @ (scale * (cross - gram @ term.loc))
+    if sums.has_full_covariance:
+        precision, noise_vectors = torch.linalg.eigh(precision)
+        projected = projected @ noise_vectors
+    variance = 1 / (1 + gram_values[..., None] * precision[..., None, :])
+    weights = variance * projected * precision[..., None, :]
+    weights = weights + variance.sqrt() * torch.randn_like(weights)
+    if sums.has_full_covariance:
+        weights = weights @ noise_vectors.mT
+    return term.loc + scale * (gram_vectors @ weights)
 
 
 def draw_along_axes(

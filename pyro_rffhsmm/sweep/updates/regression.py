@@ -43,6 +43,7 @@ from pyro_rffhsmm.sweep.updates.block_gaussian import (
     RegressionPosterior,
     RegressionSums,
     RegressionTerm,
+    draw_by_eigenvectors,
 )
 
 # The arguments of LinearGaussian that hold regression coefficients.
@@ -124,12 +125,16 @@ class NormalWeights(CollapsibleUpdate):
 
     def posterior(self, trace: ModelTrace, statistics: Statistics) -> RegressionPosterior:
         """Return the weights' conditional distribution, with a term for each coefficient block."""
-        terms = []
-        for block in self.coefficient_blocks:
-            prior = base_distribution(trace.sites[block.site].fn)
-            terms.append(make_term(trace, block, prior.loc, prior.scale))
         sums = regression_sums(trace, statistics, self.coefficient_blocks)
-        return RegressionPosterior(sums, terms)
+        return RegressionPosterior(sums, self._terms(trace))
+
+    def _terms(self, trace: ModelTrace) -> list[RegressionTerm]:
+        """Return the regression term of each coefficient block."""
+        priors = [base_distribution(trace.sites[site].fn) for site in self.sites]
+        return [
+            make_term(trace, block, prior.loc, prior.scale)
+            for block, prior in zip(self.coefficient_blocks, priors, strict=True)
+        ]
 
     def apply(self, chain: Chain, statistics: Statistics, tune: bool) -> None:
         """Draw the sites and store them in the chain. An exact draw needs no tuning."""
@@ -137,7 +142,13 @@ class NormalWeights(CollapsibleUpdate):
 
     def draw(self, trace: ModelTrace, statistics: Statistics) -> Values:
         """Draw all the sites jointly given the segmentation, and return them as rows, by name."""
-        term_weights = self.posterior(trace, statistics).solve(noise_scale=1.0)
+        sums, terms = (
+            regression_sums(trace, statistics, self.coefficient_blocks),
+            self._terms(trace),
+        )
+        if len(terms) == 1 and (weights := draw_by_eigenvectors(sums, terms[0])) is not None:
+            return {self.site: weights}
+        term_weights = RegressionPosterior(sums, terms).solve(noise_scale=1.0)
         return to_site_values(self.coefficient_blocks, term_weights)
 
     def log_evidence(self, trace: ModelTrace, statistics: Statistics) -> Tensor:
