@@ -43,8 +43,6 @@ from pyro_rffhsmm.infer.search.driver import search as run_search
 from pyro_rffhsmm.infer.search.half_rate import at_full_rate
 from pyro_rffhsmm.infer.search.starts import (
     WarmStart,
-    adopt_values,
-    centre_offsets,
     initial_chains,
     kmeans_start,
     random_start,
@@ -385,12 +383,15 @@ class BlockedGibbs:
             separate_offsets = isinstance(start, WarmStart) and start.separate_offsets
             sampler = self._build_sampler(bound_model, first_trace, known_labels, separate_offsets)
             if isinstance(start, WarmStart):
-                chains = initial_chains(bound_model, sampler.plan, 1, {})
-                centre_offsets(chains[0])
-                adopt_values(chains[0], start.values)
+                chains = [start.first_chain(bound_model, sampler.plan)]
                 origin, config = start.origin, None
             else:
-                init = start.init or {}
+                # A network's buffers are among a result's samples, but are not sampled.
+                init = {
+                    name: value
+                    for name, value in (start.init or {}).items()
+                    if name in first_trace.params or "$$$" not in name
+                }
                 chains = initial_chains(bound_model, sampler.plan, self.num_chains, init)
                 origin, config = ChainOrigin(_is_shared_start(init, chains[0])), start.search
             self._verify_model(sampler, chains, first_trace)

@@ -167,19 +167,16 @@ def test_a_subclass_with_other_durations_is_sampled_under_its_own_law(base):
             return dist.Gamma(25.0, 12.5 / super().durations(ones).loc.exp())
 
     variant = base.refit(model=Doubled, priors={"typical": dist.LogNormal(3.0, 1.0)})
-    assert 2 * variant.samples["typical"].mean() == pytest.approx(
-        base.samples["typical"].mean(), rel=0.1
-    )
+    ratio = variant.samples["typical"].mean() / base.samples["typical"].mean()
+    assert 0.45 < ratio < 0.55
 
 
-def test_the_pipeline_names_no_site(base):
-    """Some sites are named after arguments of the distributions, which the code may mention."""
+def test_the_pipeline_looks_up_no_site_by_name():
+    """Only the examples in docstrings may, and the migrations of older files."""
     package = Path(pyro_rffhsmm.__file__).parent
     for path in [*package.glob("auto/*.py"), *package.glob("results/*.py")]:
-        code = path.read_text().partition("# Older formats")[0]
-        assert not re.search(
-            r"""(?<!>>> )\b(values|samples|latent|sites)\["\w+"\]""", re.sub(">>>.*", "", code)
-        ), path
+        code = re.sub(">>>.*", "", path.read_text().partition("# Older formats")[0])
+        assert not re.search(r'(values|samples|latent|\.sites)\["\w+"\]', code), path
 
 
 def test_by_default_each_chain_has_six_different_draws(base):

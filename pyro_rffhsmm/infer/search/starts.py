@@ -41,6 +41,9 @@ NUM_SETTLING_UPDATES = 2
 # The number of such updates if some sites may start far from their posterior, or need Hamiltonian
 # Monte Carlo, whose tuning is slower.
 NUM_LONG_SETTLING_UPDATES = 16
+# The `max_prior_loss` for the values of an earlier fit, whose priors may have been quite different.
+# A few updates could not return from further out in a prior's tail.
+MAX_PRIOR_LOSS = 20
 
 
 class WarmStart(NamedTuple):
@@ -57,10 +60,17 @@ class WarmStart(NamedTuple):
     origin: ChainOrigin
     separate_offsets: bool
 
+    def first_chain(self, bound_model: BoundModel, plan: Plan) -> Chain:
+        """Return a chain at the starting values. Sites without one start as in any other run."""
+        (chain,) = initial_chains(bound_model, plan, 1, {})
+        centre_offsets(chain)
+        adopt_values(chain, self.values, math.inf if self.segments is None else MAX_PRIOR_LOSS)
+        return chain
+
     def state(self, sampler: Sampler, chain: Chain, num_chains: int) -> State:
         """Return the starting state, after settling one chain and copying it.
 
-        :param chain: a chain that has adopted ``values``.
+        :param chain: the result of ``first_chain``.
         """
         chains = sampler.broadcast_values([chain])
         is_long = self.segments is not None or sampler.plan.sites_updated_by(HMCUpdate)
@@ -120,23 +130,27 @@ def initial_chains(
     return chains
 
 
-def adopt_values(chain: Chain, values: Mapping[str, Tensor]) -> list[str]:
+def adopt_values(chain: Chain, values: Values, max_prior_loss: float = math.inf) -> list[str]:
     """Give the chain each value that has its site's shape and lies in its prior's support.
 
-    :returns: the names of those sites. The values may come from another model, so any others are
-        ignored. So are the values of sites that the chain's model conditions on.
+    The values may come from another model, so any others are ignored. So are the values of sites
+    that the chain's model conditions on.
+
+    :param max_prior_loss: a value is also ignored if its log prior density, for each element, is
+        more than this far below that of the chain's own value.
+    :returns: the names of the sites that were set.
     """
     trace, adopted = chain.trace(), []
-    for name, value in values.items():
-        if name in trace.conditioned or name not in chain.values:
+    for name, old_value in list(chain.values.items()):
+        if name in trace.conditioned or name not in values or values[name].shape != old_value.shape:
             continue
-        old_value, site = chain.values[name], trace.sites.get(name)
-        value = value.detach().to(old_value)
-        if value.shape != old_value.shape:
-            continue
-        if site is None or site._replace(value=value).log_prob().isfinite():
-            chain.set(name, value)
-            adopted.append(name)
+        value = values[name].detach().to(old_value)
+        if (site := trace.sites.get(name)) is not None:
+            loss = site.log_prob() - site._replace(value=value).log_prob()
+            if not loss / max(1, value.numel()) < max_prior_loss:
+                continue
+        chain.set(name, value)
+        adopted.append(name)
     return adopted
 
 
