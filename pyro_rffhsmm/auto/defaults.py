@@ -1,17 +1,14 @@
-"""The defaults of ``segment``: the bounds on a segment's duration, and the shrinkage of its noise.
+"""The defaults of ``segment``: the bounds on a segment's duration.
 
 A user gives durations in recorded frames or in seconds, and may leave any of them out. Before
 fitting, ``segment`` averages *blocks* of consecutive recorded frames, so one frame of the model is
 one block. ``options.py`` uses this module to fill in missing bounds and convert them to blocks.
 
-A *template* is a class's mean trajectory. The *pooled noise* is the average of the classes' noise
-covariances. A *subject* is a performer.
+A *template* is a class's mean trajectory.
 """
 
 import math
 from typing import NamedTuple
-
-from torch import Tensor
 
 from pyro_rffhsmm.models.base import check_durations
 from pyro_rffhsmm.util.checks import check_count
@@ -33,13 +30,6 @@ MAX_LONGEST_RATIO = 4
 TARGET_MEAN_BLOCKS = 20
 # The default block size also brings the longest duration to at most this many blocks.
 MAX_LONGEST_BLOCKS = 100
-
-# The share by which the off-diagonal entries of the pooled noise are reduced. Without this
-# reduction, the noise's directions of least variance would dominate the likelihood, and those
-# directions distinguish subjects rather than motions.
-COVARIANCE_SHRINKAGE = 0.15
-# Added to the pooled noise variances, in case the templates explain the frames perfectly.
-VARIANCE_JITTER = 1e-3
 
 
 class DurationBounds(NamedTuple):
@@ -134,15 +124,3 @@ def complete_bounds(shortest: float | None, mean: float, longest: float | None) 
     check_durations(int(shortest), mean, int(longest))
     capped_longest = min(int(longest), math.ceil(MAX_LONGEST_RATIO * mean))
     return DurationBounds(int(shortest), mean, capped_longest)
-
-
-def shrink_covariance(covariance: Tensor) -> Tensor:
-    """Shrink a covariance towards its diagonal, so that it is well conditioned.
-
-    :param covariance: a matrix; or a vector of variances, which needs no shrinking. Either way,
-        ``VARIANCE_JITTER`` is added to the variances.
-    """
-    if covariance.dim() == 1:
-        return covariance + VARIANCE_JITTER
-    diagonal = COVARIANCE_SHRINKAGE * covariance.diagonal() + VARIANCE_JITTER
-    return (1 - COVARIANCE_SHRINKAGE) * covariance + diagonal.diag()

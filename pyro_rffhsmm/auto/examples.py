@@ -21,18 +21,18 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from pyro_rffhsmm.auto.building import call_optional
-from pyro_rffhsmm.auto.defaults import MAX_LONGEST_RATIO, DurationBounds, shrink_covariance
+from pyro_rffhsmm.auto.defaults import MAX_LONGEST_RATIO, DurationBounds
+from pyro_rffhsmm.auto.noise import shrink_covariance
 from pyro_rffhsmm.distributions import LinearGaussian
 from pyro_rffhsmm.distributions.frames import indexed_matmul
 from pyro_rffhsmm.infer.search.starts import adopt_values
 from pyro_rffhsmm.ops.types import Censoring, Segments, ceil_div, split_evenly, start_offsets
 from pyro_rffhsmm.results.random_intercepts import group_means
+from pyro_rffhsmm.results.recipe import call_optional
 from pyro_rffhsmm.sweep.plan import find_argument_site, offset_site
 from pyro_rffhsmm.sweep.sampler import Sampler, State
-from pyro_rffhsmm.sweep.tracing import Chain, Model
+from pyro_rffhsmm.sweep.tracing import Chain
 from pyro_rffhsmm.sweep.updates.conjugate import DirichletRows
-from pyro_rffhsmm.util.shards import Shards
 
 # The runs count as whole segments if the upper quartile of their lengths is at least this share of
 # the mean duration.
@@ -95,24 +95,19 @@ def separate_repetitions(labels: Tensor, interval_index: Tensor) -> Tensor:
 
 
 def find_examples(
-    labels: Tensor | None, lengths: Tensor, bounds: DurationBounds, shards: Shards | None = None
+    labels: Tensor | None, lengths: Tensor, bounds: DurationBounds
 ) -> Segments | None:
     """Return each run as an example, or None if the runs are not whole segments or there are none.
 
     This is one verdict for all the runs, from the upper quartile of their lengths.
 
-    :param labels: (frames,), the known labels of the recordings, end to end; or None.
+    :param labels: (frames,), the known labels of the recordings, end to end; or None if no label
+        is known.
     :param lengths: the number of frames in each recording.
-    :param shards: if given, the runs of all processes are joined. Only their labels and durations
-        are then meaningful.
     """
-    runs = known_runs(
-        lengths.new_full((int(lengths.sum()),), -1) if labels is None else labels, lengths
-    )
-    if shards is not None:
-        runs = Segments(*map(torch.cat, zip(*shards.gather(runs), strict=True)))
-    if not len(runs.label):
+    if labels is None:
         return None
+    runs = known_runs(labels, lengths)
     are_whole = runs.duration.double().quantile(0.75) >= MIN_WHOLE_SEGMENT_SHARE * bounds.mean
     return runs if are_whole else None
 
@@ -191,14 +186,6 @@ def find_infeasible_run(
 
 
 # Priors and starting values from examples
-
-
-def with_example_priors(model: Model, examples: Segments | None, bounds: DurationBounds) -> Model:
-    """Return the model with duration priors from the examples, if it has a method for that."""
-    if examples is None:
-        return model
-    durations = examples.duration.clamp(bounds.shortest, bounds.longest)
-    return call_optional(model, "with_example_durations", examples.label, durations)
 
 
 def start_from_examples(sampler: Sampler, chain: Chain, examples: Segments) -> Chain:

@@ -32,7 +32,6 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from pyro_rffhsmm.auto.building import ModelBuilder, ModelFactory
 from pyro_rffhsmm.auto.defaults import DurationBounds, complete_bounds
 from pyro_rffhsmm.auto.examples import (
     find_infeasible_run,
@@ -44,6 +43,7 @@ from pyro_rffhsmm.auto.problem import PreparedProblem
 from pyro_rffhsmm.infer.search.config import SearchConfig
 from pyro_rffhsmm.models.motion import MAX_FULL_COVARIANCE_CHANNELS
 from pyro_rffhsmm.ops.types import Censoring
+from pyro_rffhsmm.results.recipe import ModelFactory
 from pyro_rffhsmm.signals.labels import (
     TEMPLATE_SEPARATOR,
     IntervalLabels,
@@ -193,9 +193,11 @@ class Options:
             known_labels=known_labels,
             search_labels=search_labels,
             subjects=self._number_subjects(pieces, mean_duration),
-            builder=ModelBuilder(
-                self.model, self.priors, bounds, self.censored, signal.data.size(1), self.seed
-            ),
+            bounds=bounds,
+            censored=self.censored,
+            factory=self.model,
+            priors=self.priors,
+            seed=self.seed,
             config=self.search,
             progress=self.progress,
             shards=self.shards,

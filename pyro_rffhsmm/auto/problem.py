@@ -22,16 +22,15 @@ import torch
 from torch import Tensor
 
 from pyro_rffhsmm.auto.background import Background, find_background
-from pyro_rffhsmm.auto.building import (
-    ModelBuilder,
-    PooledNoiseUpdate,
-    call_optional,
-    pooled_noise,
-    subject_kwargs,
-)
 from pyro_rffhsmm.auto.defaults import DurationBounds
-from pyro_rffhsmm.auto.examples import find_examples, start_from_examples, with_example_priors
-from pyro_rffhsmm.auto.subjects import SubjectUse, extend_offsets, for_raw_recordings
+from pyro_rffhsmm.auto.examples import find_examples, start_from_examples
+from pyro_rffhsmm.auto.noise import PooledNoiseUpdate, pooled_noise
+from pyro_rffhsmm.auto.subjects import (
+    SubjectUse,
+    extend_offsets,
+    for_raw_recordings,
+    with_centred_offsets,
+)
 from pyro_rffhsmm.distributions import HiddenSemiMarkov
 from pyro_rffhsmm.distributions.frames import Frames
 from pyro_rffhsmm.infer import BlockedGibbs
@@ -43,14 +42,15 @@ from pyro_rffhsmm.infer.search.driver import SearchOutcome, search, should_halve
 from pyro_rffhsmm.infer.search.starts import WarmStart, centre_offsets, initial_chains
 from pyro_rffhsmm.infer.search.subsample import gather_windows
 from pyro_rffhsmm.models import PerformedMotions
-from pyro_rffhsmm.ops.types import Segments
+from pyro_rffhsmm.ops.types import Censoring
 from pyro_rffhsmm.results import Result
 from pyro_rffhsmm.results.prediction import ChainOrigin
-from pyro_rffhsmm.results.segmentation import SegmentSettings
+from pyro_rffhsmm.results.recipe import ModelFactory, ModelRecipe, has_optional
 from pyro_rffhsmm.signals.preparation import Preparation
 from pyro_rffhsmm.signals.recordings import Batch
 from pyro_rffhsmm.signals.steps.base import Signal
 from pyro_rffhsmm.sweep.plan import make_plan
+from pyro_rffhsmm.sweep.priors import Priors, with_priors
 from pyro_rffhsmm.sweep.sampler import Sampler, State
 from pyro_rffhsmm.sweep.tracing import BoundModel, Chain, initial_trace
 from pyro_rffhsmm.util.archive import FilePath
@@ -84,13 +84,13 @@ class SearchResult(NamedTuple):
     :ivar subject_use: how the model uses the subjects.
     :ivar searched_subjects: if the search's model had only the subsample's subjects, numbered from
         0, the index of each in the full data. Otherwise None.
-    :ivar examples: the examples in the subsample, or None.
+    :ivar recipe: builds the model for all the data. It has the subsample's examples.
     """
 
     outcome: SearchOutcome
     subject_use: SubjectUse
     searched_subjects: Tensor | None
-    examples: Segments | None
+    recipe: ModelRecipe
 
 
 @dataclass(kw_only=True)
@@ -107,7 +107,11 @@ class PreparedProblem:
         look like one long example. So these are ``known_labels`` with the last block of the earlier
         interval set to -1, unless either interval is very short.
     :ivar subjects: the subject of each piece, numbered consistently over all ranks.
-    :ivar builder: builds the models, and holds the bounds on durations in blocks, and the seed.
+    :ivar bounds: the shortest, mean and longest duration of a segment, in blocks.
+    :ivar censored: which ends of a piece may cut a segment short.
+    :ivar factory: builds the Pyro model.
+    :ivar priors: the priors to swap in, if any.
+    :ivar seed: the random seed of the subsamples, the searches and the sampler.
     :ivar config: the tuning of the main search.
     :ivar progress: the progress bar, which all stages of the fit share.
     :ivar shards: communicates between the ranks.
@@ -122,7 +126,11 @@ class PreparedProblem:
     known_labels: list[Tensor] | None
     search_labels: list[Tensor] | None
     subjects: list[int]
-    builder: ModelBuilder
+    bounds: DurationBounds
+    censored: Censoring
+    factory: ModelFactory
+    priors: Priors | None
+    seed: int
     config: SearchConfig
     progress: Progress
     shards: Shards
@@ -138,18 +146,13 @@ class PreparedProblem:
         self.num_subjects = 1 + max(self.shards.gather(max(self.subjects)))
         self.num_frames = sum(self.shards.gather(len(value)))
 
-    @property
-    def bounds(self) -> DurationBounds:
-        """The shortest, mean and longest duration of a segment, in blocks."""
-        return self.builder.bounds
-
     def with_default_model(self) -> "PreparedProblem":
         """Return this problem with the default model, which chooses any settings left out.
 
         Those settings are then the same for every variant, so that variants can be compared. Also,
         a user's priors may suit only one number of classes.
         """
-        return replace(self, builder=replace(self.builder, factory=PerformedMotions, priors=None))
+        return replace(self, factory=PerformedMotions, priors=None)
 
     def announce_sampling_work(self, num_chains: int, num_sweeps: int) -> None:
         """Tell the progress bar how long ``sample_and_label`` will take, relative to a search."""
@@ -236,7 +239,7 @@ class PreparedProblem:
 
         :param on_step: is called after each sweep, to advance the progress bar.
         """
-        hsmm, subject_use = self._inspect_model(num_classes)
+        recipe, hsmm, subject_use = self._inspect_model(num_classes)
         frames, lengths = self._draw_subsample(num_classes, config, subject_use)
         subjects = frames.recording_groups(lengths)
         assert subjects is not None
@@ -245,12 +248,18 @@ class PreparedProblem:
             searched_subjects, subjects = subjects.unique(return_inverse=True)
             num_subjects = len(searched_subjects)
         examples = find_examples(frames.labels, lengths, self.bounds)
+        if examples is not None:
+            durations = examples.duration.clamp(self.bounds.shortest, self.bounds.longest)
+            recipe = recipe._replace(examples=torch.stack([examples.label, durations]))
         step = 2 if should_halve_rate(frames, hsmm, config, self.bounds.mean) else 1
-        model = self.builder.build(num_classes, len(frames.value) // step, num_subjects)
-        model = with_example_priors(model, examples, self.bounds)
-        bound_model = BoundModel(model, frames.value, lengths, subject_kwargs(model, subjects))
+        for_subsample = recipe._replace(
+            num_frames=len(frames.value) // step,
+            num_subjects=num_subjects,
+            subjects=subjects.tolist(),
+        )
+        bound_model = self._bind(for_subsample, Signal(frames.value, lengths))
 
-        with isolated_state(self.builder.seed), distribution_validation(False):
+        with isolated_state(self.seed), distribution_validation(False):
             trace = initial_trace(bound_model)
             trace.hsmm.check_value(trace.observed_data, single=True)
             check_run_memory(trace, lengths, num_chains, 1)
@@ -268,7 +277,7 @@ class PreparedProblem:
                 start = sampler.start_from([chain]).select_chains([0] * num_chains)
             sampler.plan = PooledNoiseUpdate().added_to(plan)
             outcome = search(sampler, start, config, self.bounds.mean, on_step=on_step)
-        return SearchResult(outcome, subject_use, searched_subjects, examples)
+        return SearchResult(outcome, subject_use, searched_subjects, recipe)
 
     def sample_and_label(
         self,
@@ -288,14 +297,14 @@ class PreparedProblem:
         """
         sampler, state = found.outcome.sampler, found.outcome.state
         trace = state.chains[0].trace()
-        model = self.builder.build(trace.hsmm.num_classes, self.num_frames, self.num_subjects)
-        model = with_example_priors(model, found.examples, self.bounds)
-        with isolated_state(self.builder.seed):
-            noise = pooled_noise(trace, sampler.local_statistics(trace, state.segments[0]))
-        if noise is not None:
-            model = call_optional(model, "with_pooled_noise", noise)
+        recipe = found.recipe
+        if has_optional(state.chains[0].bound_model.model, "with_pooled_noise"):
+            with isolated_state(self.seed):  # missing values may be drawn
+                statistics = sampler.local_statistics(trace, state.segments[0])
+            recipe = recipe._replace(pooled_noise=pooled_noise(trace, statistics))
+        bound_model = self._bind(recipe, self.signal)
 
-        values = [chain.values for chain in (state.chains[0], *found.outcome.all_chains)]
+        values = list(map(with_centred_offsets, [state.chains[0], *found.outcome.all_chains]))
         offset_site = found.subject_use.offset_site
         if offset_site is not None and found.searched_subjects is not None:
             values = extend_offsets(
@@ -309,33 +318,49 @@ class PreparedProblem:
             search_id=fingerprint(start_values.values()),
         )
         gibbs = BlockedGibbs(
-            model,
+            bound_model.model,
             num_chains,
-            self.builder.seed,
+            self.seed,
             progress=self.progress,
             distributed=self.shards.size > 1,
         )
-        subjects = self.signal.lengths.new_tensor(self.subjects)
         result = gibbs.run_from(
             WarmStart(start_values, None, origin, separate_offsets=True),
             self.signal.split(),
             num_sweeps,
-            subject_kwargs(model, subjects),
+            bound_model.kwargs,
             self.known_labels,
             checkpoint,
         )
-        result.settings = SegmentSettings(self.bounds.mean, self.subjects, self.frames.labels)
+        result.recipe = recipe
         return for_raw_recordings(
             result, self.batch, self.preparation, self.signal, found.subject_use, self.shards
         )
 
-    def _inspect_model(self, num_classes: int) -> tuple[HiddenSemiMarkov, SubjectUse]:
-        """Build and check a model for all the data; return its HSMM and its use of the subjects."""
-        model = self.builder.build(num_classes, self.num_frames, self.num_subjects)
-        subjects = self.signal.lengths.new_tensor(self.subjects)
-        bound_model = BoundModel(model, *self.signal, subject_kwargs(model, subjects))
-        trace = self.builder.check(bound_model, num_classes)
-        return trace.hsmm, SubjectUse.of(bound_model, trace, self.builder, self.num_subjects)
+    def _bind(self, recipe: ModelRecipe, signal: Signal) -> BoundModel:
+        """Build a model with the user's priors, and bind it to recordings and their subjects."""
+        model = with_priors(recipe.build(self.factory), self.priors)
+        return BoundModel(model, *signal, recipe.model_kwargs(model, signal.lengths))
+
+    def _inspect_model(self, num_classes: int) -> tuple[ModelRecipe, HiddenSemiMarkov, SubjectUse]:
+        """Check a model for all the data, and return its recipe, HSMM and use of the subjects."""
+        recipe = ModelRecipe(
+            num_classes,
+            *self.bounds,
+            censored=self.censored,
+            num_channels=self.frames.num_channels,
+            num_frames=self.num_frames,
+            num_subjects=self.num_subjects,
+            subjects=self.subjects,
+            seed=self.seed,
+        )
+        bound_model = self._bind(recipe, self.signal)
+        trace = recipe.check(bound_model)
+        return (
+            recipe,
+            trace.hsmm,
+            SubjectUse.of(bound_model, trace, self.factory, self.num_subjects),
+        )
 
     def _can_build(self, num_classes: int) -> bool:
         """Return whether the user's model and priors also suit this other number of classes."""
@@ -349,7 +374,7 @@ class PreparedProblem:
         self, num_classes: int, config: SearchConfig, subject_use: SubjectUse
     ) -> tuple[Frames, Tensor]:
         """Draw windows of all ranks' recordings, and return their frames and their lengths."""
-        with isolated_state(self.builder.seed):
+        with isolated_state(self.seed):
             return gather_windows(
                 self.frames,
                 self.signal.lengths,

@@ -5,23 +5,14 @@ subjects. It needs no search, because it starts from the base's most probable se
 it also keeps the base's classes with their numbers and names.
 """
 
-import warnings
+import statistics
 from dataclasses import replace
-from functools import partial
 
 import torch
 from torch import Tensor
 
 from pyro_rffhsmm.auto.background import fitted_means
-from pyro_rffhsmm.auto.building import (
-    ModelBuilder,
-    ModelFactory,
-    call_optional,
-    check_factory,
-    subject_kwargs,
-)
-from pyro_rffhsmm.auto.defaults import DurationBounds, shrink_covariance
-from pyro_rffhsmm.auto.examples import find_examples, with_example_priors
+from pyro_rffhsmm.auto.noise import shrink_covariance
 from pyro_rffhsmm.auto.segmenting import IGNORED_SAMPLER_NOTES
 from pyro_rffhsmm.auto.subjects import SubjectUse, for_raw_recordings
 from pyro_rffhsmm.infer import BlockedGibbs
@@ -30,12 +21,13 @@ from pyro_rffhsmm.infer.search.starts import WarmStart
 from pyro_rffhsmm.ops.types import Segments
 from pyro_rffhsmm.results import Result
 from pyro_rffhsmm.results.prediction import ChainOrigin, private_copy
+from pyro_rffhsmm.results.recipe import ModelFactory, ModelRecipe, check_factory, is_factory
 from pyro_rffhsmm.signals.recordings import Batch
 from pyro_rffhsmm.sweep.priors import Priors, check_priors, with_priors
 from pyro_rffhsmm.sweep.tracing import BoundModel, Model, ModelTrace, select_draw
 from pyro_rffhsmm.util.checks import check_count
 from pyro_rffhsmm.util.global_state import one_thread
-from pyro_rffhsmm.util.notes import Note, NoteKind, NoteWarning
+from pyro_rffhsmm.util.notes import Note, NoteKind
 from pyro_rffhsmm.util.progress import Progress
 from pyro_rffhsmm.util.shards import Shards
 
@@ -63,86 +55,82 @@ def refit(
     """
     check_priors(priors)
     check_count("seed", seed, 0)
-    fitted, settings, known = base.fitted, base.settings, base.segmentation.known
-    shards = Shards(distributed)
+    fitted, known, shards = base.fitted, base.segmentation.known, Shards(distributed)
     signal = fitted.preparation(batch)
     base_trace, segments = fitted.trace_and_segment(fitted.prepare(batch), known)
-    hsmm = base_trace.hsmm
+    assert fitted.model is not None  # or else the trace has raised an error
+    is_from_segment = base.recipe is not None
 
     # Build the variant.
-    kwargs = fitted.kwargs
-    mean_duration = (
-        float(segments.duration.median()) if settings is None else settings.mean_duration
-    )
-    bounds = DurationBounds(hsmm.min_duration, mean_duration, hsmm.max_duration)
-    subjects = signal.lengths.new_tensor([0] if settings is None else settings.subjects)
-    num_subjects = 1 + max(shards.gather(int(subjects.max())))
-    is_factory = model is not None and (settings is not None or _is_class(model))
-    assert fitted.model is not None  # or else the trace above has raised an error
-    model = private_copy(fitted.model) if model is None else model
-    builder = ModelBuilder(model, priors, bounds, hsmm.censored, signal.data.size(1), seed)
-    if is_factory:
-        check_factory(builder.factory, priors)
-        variant = builder.build(
-            hsmm.num_classes, sum(shards.gather(len(signal.data))), num_subjects
-        )
-        labels = known if settings is None else settings.example_labels
-        examples = find_examples(labels, signal.lengths, bounds, shards)
-        variant = with_example_priors(variant, examples, bounds)
-        if (noise := _residual_covariance(base_trace, segments, shards)) is not None:
-            variant = call_optional(variant, "with_pooled_noise", noise)
+    recipe = base.recipe or _recipe_like(base_trace, segments, shards)
+    if model is None:
+        model = variant = private_copy(fitted.model)
+    elif is_from_segment or is_factory(model):
+        check_factory(model)
+        if recipe.pooled_noise is None:
+            recipe = recipe._replace(
+                pooled_noise=_residual_covariance(base_trace, segments, shards)
+            )
+        variant = recipe.build(model)
     else:
-        variant = with_priors(model, priors)
-    if settings is not None:
-        kwargs = subject_kwargs(variant, subjects)
+        variant = model
+    variant = with_priors(variant, priors)
+    kwargs = recipe.model_kwargs(variant, signal.lengths) if is_from_segment else fitted.kwargs
     bound_model = BoundModel(variant, *signal, kwargs)
-    trace = builder.check(bound_model, hsmm.num_classes)
+    trace = recipe.check(bound_model)
 
     # Sample.
-    if settings is None and num_sweeps is None:
-        num_sweeps = max(2, base.log_likelihood.size(1))
+    if not is_from_segment and num_sweeps is None:
+        num_sweeps = base.log_likelihood.size(1)
     origin = ChainOrigin(is_shared=True, search_id=fitted.origin.search_id)
     values = select_draw(fitted.latent, fitted.best_chain, -1)
-    with (
-        warnings.catch_warnings(action="ignore", category=NoteWarning),
-        Progress(shards.rank == 0 and progress) as bar,
-        one_thread(),
-    ):
+    with Progress(shards.rank == 0 and progress) as bar, one_thread():
         bar.expect(SAMPLING_STAGE, 1.0)
         gibbs = BlockedGibbs(
             variant, len(base.log_likelihood), seed, progress=bar, distributed=distributed
         )
         result = gibbs.run_from(
-            WarmStart(values, segments, origin, separate_offsets=settings is not None),
+            WarmStart(values, segments, origin, separate_offsets=is_from_segment),
             signal.split(),
             num_sweeps,
             kwargs,
             None if known is None else list(known.split(signal.lengths.tolist())),
         )
-        notes = [REFIT_NOTE, *result.sampler_notes]
-        result.fitted.merging = fitted.merging
-        if settings is None:
-            segments = fitted.merging.map_segments(result.segmentation.segments)
-            result.segmentation = replace(base.segmentation, segments=segments, batch=batch)
-            result.fitted.preparation = fitted.preparation
-        else:
-            use = SubjectUse.of(bound_model, trace, builder, num_subjects)
-            result = for_raw_recordings(result, batch, fitted.preparation, signal, use, shards)
-            notes = [note for note in notes if note.kind not in IGNORED_SAMPLER_NOTES]
-            notes += use.notes(were_subjects_given=False)
+
+    # Give the result the base's preparation and classes.
+    notes = [REFIT_NOTE, *result.sampler_notes]
+    result.fitted.merging = fitted.merging
+    if is_from_segment:
+        use = SubjectUse.of(bound_model, trace, model, recipe.num_subjects)
+        result = for_raw_recordings(result, batch, fitted.preparation, signal, use, shards)
+        notes = [note for note in notes if note.kind not in IGNORED_SAMPLER_NOTES]
+        notes += use.notes(were_subjects_given=False)
+    else:
+        segments = fitted.merging.map_segments(result.segmentation.segments)
+        result.segmentation = replace(base.segmentation, segments=segments, batch=batch)
+        result.fitted.preparation = fitted.preparation
     return replace(
         result,
         class_names=list(base.class_names),
         background=base.background,
-        settings=settings,
+        recipe=recipe if is_from_segment else None,
         notes=[str(note) for note in notes],
         sampler_notes=notes,
     )
 
 
-def _is_class(model: object) -> bool:
-    """Return whether this is a class, or a ``functools.partial`` of one."""
-    return isinstance(model.func if isinstance(model, partial) else model, type)
+def _recipe_like(trace: ModelTrace, segments: Segments, shards: Shards) -> ModelRecipe:
+    """Return a recipe for a base that has none, with its segments' median as the mean duration."""
+    hsmm = trace.hsmm
+    return ModelRecipe(
+        hsmm.num_classes,
+        hsmm.min_duration,
+        statistics.median(shards.concatenate(segments.duration.tolist())),
+        hsmm.max_duration,
+        hsmm.censored,
+        num_channels=hsmm.event_shape[1],
+        num_frames=sum(shards.gather(hsmm.event_shape[0])),
+    )
 
 
 def _residual_covariance(trace: ModelTrace, segments: Segments, shards: Shards) -> Tensor | None:

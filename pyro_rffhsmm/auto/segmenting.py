@@ -21,7 +21,6 @@ from dataclasses import replace
 import torch
 
 from pyro_rffhsmm.auto.background import Background
-from pyro_rffhsmm.auto.building import ModelFactory, check_factory
 from pyro_rffhsmm.auto.defaults import Duration, duration_in_frames
 from pyro_rffhsmm.auto.options import Options
 from pyro_rffhsmm.auto.problem import COUNTING_STAGE, FINDING_STAGE, SEARCH
@@ -38,10 +37,11 @@ from pyro_rffhsmm.models.motion import PerformedMotions
 from pyro_rffhsmm.ops.types import Censoring
 from pyro_rffhsmm.results import Result
 from pyro_rffhsmm.results.classes import ClassMerging, complete_class_names
+from pyro_rffhsmm.results.recipe import ModelFactory, check_factory
 from pyro_rffhsmm.signals.labels import TEMPLATE_SEPARATOR, KnownLabels
 from pyro_rffhsmm.signals.mending import MendOptions
 from pyro_rffhsmm.signals.recordings import Batch, Sequences, as_batch, common_rate
-from pyro_rffhsmm.sweep.priors import Priors
+from pyro_rffhsmm.sweep.priors import Priors, check_priors
 from pyro_rffhsmm.util.archive import FilePath
 from pyro_rffhsmm.util.checks import check_count, check_fps
 from pyro_rffhsmm.util.global_state import distribution_validation, isolated_state, one_thread
@@ -219,7 +219,8 @@ def segment(
     ['gesture 0', 'gesture 1', 'gesture 2']
     """
     check_count("num_chains", num_chains)
-    check_factory(model, priors)
+    check_factory(model)
+    check_priors(priors)
     if num_sweeps is not None:
         check_count("num_sweeps", num_sweeps)
     if num_classes is not None:

@@ -18,7 +18,6 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from pyro_rffhsmm.auto.building import ModelBuilder
 from pyro_rffhsmm.distributions.families import base_distribution
 from pyro_rffhsmm.distributions.frames import Frames
 from pyro_rffhsmm.results import Result
@@ -28,13 +27,19 @@ from pyro_rffhsmm.results.random_intercepts import (
     group_means,
     removable_offset_site,
 )
+from pyro_rffhsmm.results.recipe import ModelFactory, can_set_subjects
 from pyro_rffhsmm.signals.preparation import Preparation
 from pyro_rffhsmm.signals.recordings import Batch
 from pyro_rffhsmm.signals.steps.base import Signal
-from pyro_rffhsmm.sweep.tracing import BoundModel, ModelTrace, Values
+from pyro_rffhsmm.sweep.plan import find_argument_site, offset_site
+from pyro_rffhsmm.sweep.priors import split_priors
+from pyro_rffhsmm.sweep.tracing import BoundModel, Chain, ModelTrace, Values
 from pyro_rffhsmm.sweep.updates.regression import prior_moments
 from pyro_rffhsmm.util.notes import Note, NoteKind, plural
 from pyro_rffhsmm.util.shards import Shards
+
+# The features can represent a constant if they do so to within this relative error.
+CONSTANT_TOLERANCE = 0.01
 
 
 class SubjectUse(NamedTuple):
@@ -54,19 +59,21 @@ class SubjectUse(NamedTuple):
 
     @classmethod
     def of(
-        cls, bound_model: BoundModel, trace: ModelTrace, builder: ModelBuilder, num_subjects: int
+        cls, bound_model: BoundModel, trace: ModelTrace, factory: ModelFactory, num_subjects: int
     ) -> "SubjectUse":
-        """Inspect a trace of a model that ``builder`` built for all subjects."""
+        """Inspect a trace of a model that ``factory`` built for all subjects."""
         if num_subjects == 1 or not bound_model.kwargs or not effects_in_use(trace.hsmm):
             return cls(num_subjects, False, None, False)
         site = removable_offset_site(bound_model, trace)
-        swapped_prior = None if site is None else (builder.priors or {}).get(site)
+        swapped_prior = None if site is None else split_priors(bound_model.model)[1].get(site)
         has_prior_per_subject = (
             swapped_prior is not None
             and len(swapped_prior.batch_shape + swapped_prior.event_shape) > 1
         )
         may_omit = site is not None and not has_prior_per_subject
-        return cls(num_subjects, True, site, may_omit and builder.sets_subjects(bound_model.model))
+        return cls(
+            num_subjects, True, site, may_omit and can_set_subjects(factory, bound_model.model)
+        )
 
     def notes(self, were_subjects_given: bool) -> list[Note]:
         """Return a note, in a list, if the subjects are not treated as in the default model."""
@@ -87,6 +94,30 @@ class SubjectUse(NamedTuple):
         )
         note = Note.info(NoteKind.SETTINGS, text)
         return [note.as_warning() if were_subjects_given else note]
+
+
+def with_centred_offsets(chain: Chain) -> Values:
+    """Return the chain's values, with the mean of the subjects' offsets moved into the templates.
+
+    The offsets then average to their prior mean, which is what a recording of an unknown subject is
+    first taken to have. Nothing is moved if the model has no offsets, or if its templates have no
+    site of weights that can add a constant.
+    """
+    trace, values = chain.trace(), dict(chain.values)
+    site, weights_site = offset_site(trace), find_argument_site(trace, "weights")
+    if site is None or weights_site is None:
+        return values
+    features = base_distribution(trace.hsmm.emission).features.double()
+    ones = torch.ones_like(features[..., :1])
+    constant = torch.linalg.pinv(features, rtol=CONSTANT_TOLERANCE) @ ones  # weights, (M, 1)
+    if features.dim() > 2 or not torch.allclose(features @ constant, ones, atol=CONSTANT_TOLERANCE):
+        return values
+    prior_mean, _ = prior_moments(base_distribution(trace.sites[site].fn), values[site])
+    shift = (values[site] - prior_mean).mean(0)
+    values[site] = (values[site] - shift).to(values[site])
+    shifted = values[weights_site] + constant * shift.flatten()
+    values[weights_site] = shifted.to(values[weights_site])
+    return values
 
 
 def extend_offsets(

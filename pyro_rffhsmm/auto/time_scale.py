@@ -16,7 +16,7 @@ from typing import NamedTuple
 import torch
 from torch.special import entr
 
-from pyro_rffhsmm.auto.defaults import shrink_covariance
+from pyro_rffhsmm.auto.noise import shrink_covariance
 from pyro_rffhsmm.auto.problem import PreparedProblem
 from pyro_rffhsmm.infer.search.config import SearchConfig
 from pyro_rffhsmm.infer.search.driver import SearchOutcome

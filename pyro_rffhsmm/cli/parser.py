@@ -61,7 +61,7 @@ def _add_model_options(command: ArgumentParser) -> None:
     )
     add("--subject", metavar="COLUMN", help="names the performer (default: one for each recording)")
     add("--chains", type=int, default=6, metavar="N", help="independent attempts (default: 6)")
-    add("--sweeps", type=int, metavar="N", help="sweeps after the search (default: 1)")
+    add("--sweeps", type=int, metavar="N", help="full sweeps after the search")
 
 
 def _add_reading_options(command: ArgumentParser) -> None:

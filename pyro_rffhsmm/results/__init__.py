@@ -12,6 +12,7 @@ Start with ``result``, which has the public ``Result`` and ``load``. They delega
 - ``classes`` names and merges classes (the hidden states).
 - ``diagnostics`` checks whether the sampler has converged.
 - ``stream`` filters a live recording.
+- ``recipe`` builds the model of ``segment``, again if the result is refitted or loaded.
 - ``storage`` writes and reads the model file.
 
 Two more modules analyse a ``Result`` for the plots and the report: ``templates`` summarises each

@@ -37,9 +37,9 @@ from pyro_rffhsmm.results.prediction import (
     held_out_notes,
     held_out_table,
 )
+from pyro_rffhsmm.results.recipe import ModelRecipe
 from pyro_rffhsmm.results.segmentation import (
     Segmentation,
-    SegmentSettings,
     transition_table,
     usage_table,
 )
@@ -116,7 +116,7 @@ class Result:
     record: SamplingRecord  # what the diagnostics need to know about the run
     fitted: FittedModel  # the model with its draws, which can be applied to other recordings
     segmentation: Segmentation  # the segments of the fitted recordings
-    settings: SegmentSettings | None = None  # None unless the result is from `segment`
+    recipe: ModelRecipe | None = None  # how `segment` built the model; None for other fits
     # The sampler's notes as `Note` objects, which say what each is about, so that `segment` can
     # choose which to show the user. They are not saved.
     sampler_notes: Sequence[Note] = ()
@@ -854,8 +854,10 @@ def load(path: FilePath, model: Model | None = None) -> Result:
 
     :param path: the file to read. Files written by earlier releases can be read too.
     :param model: the model that was fitted. It is needed if it is your own function or subclass, or
-        a built-in model with a prior that the file cannot describe. If you omit such a model, the
-        result has its labels and samples but cannot predict.
+        a built-in model with a prior that the file cannot describe. For a result of
+        :func:`segment`, you may give the class or function that you gave to the fit as ``model``.
+        Priors that were swapped in by name are applied again. If you omit a model that is needed,
+        the result has its labels and samples but cannot predict.
     :returns: the :class:`Result`.
     :raises ValueError: if the file is damaged, is not a model file or comes from a newer release,
         or if ``model`` is found to differ from the model that was fitted.

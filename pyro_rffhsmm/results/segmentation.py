@@ -14,7 +14,6 @@ the writers of CSV files use these functions.
 """
 
 from dataclasses import dataclass
-from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -24,22 +23,6 @@ from torch import Tensor
 from pyro_rffhsmm.ops.types import Segments
 from pyro_rffhsmm.signals.preparation import Pieces, Preparation
 from pyro_rffhsmm.signals.recordings import MAX_STEP_RATIO, Batch, rate_from_times
-
-
-class SegmentSettings(NamedTuple):
-    """What ``segment`` knew of the fitted pieces, which ``Result.refit`` needs to build a variant.
-
-    Saved models store the fields by name, so the fields cannot be renamed.
-
-    :ivar mean_duration: the typical duration of a segment, in model frames.
-    :ivar subjects: the index of each piece's subject (performer).
-    :ivar example_labels: as ``Segmentation.known``, but with an unlabelled frame between adjacent
-        repetitions of one class.
-    """
-
-    mean_duration: float
-    subjects: list[int]
-    example_labels: Tensor | None
 
 
 @dataclass(eq=False)

@@ -53,7 +53,8 @@ from pyro_rffhsmm.results.probe import (
     matches_format_2_probe,
 )
 from pyro_rffhsmm.results.random_intercepts import RandomIntercepts
-from pyro_rffhsmm.results.segmentation import Segmentation, SegmentSettings
+from pyro_rffhsmm.results.recipe import ModelRecipe, is_factory
+from pyro_rffhsmm.results.segmentation import Segmentation
 from pyro_rffhsmm.results.unused import UnusedElements
 from pyro_rffhsmm.signals.preparation import Pieces, Preparation
 from pyro_rffhsmm.signals.steps import STEPS
@@ -118,7 +119,7 @@ def write_result(path: FilePath, fields: Mapping[str, Any]) -> None:
         "pieces": segmentation.pieces._asdict(),
         "model": _encode_if_possible(model),
         "priors": {name: _encode_if_possible(prior) for name, prior in priors.items()},
-        "settings": fields["settings"] and fields["settings"]._asdict(),
+        "recipe": fields["recipe"] and fields["recipe"]._asdict(),
         "num_subjects": fitted.num_subjects,
         "preparation": _encode_preparation(fitted.preparation),
         "latent": list(fitted.latent),  # only the names, because the draws are in "samples"
@@ -148,9 +149,17 @@ def read_result(path: FilePath, model: Model | None) -> dict[str, Any]:
         or if ``model`` does not reproduce the file's probe.
     """
     content = read_archive(path, "model", FORMAT_VERSION)
+    if model is not None and is_factory(model):
+        if not content.get("recipe"):
+            raise ValueError(
+                f"{path} does not say how to build its model, because it is not from segment or is "
+                "from an earlier release. Pass the Pyro model itself, as in MyModel(3, 15, 20, 30)."
+            )
+        model = ModelRecipe(**content["recipe"]).build(model)
     try:
         content = _migrate(content)
         saved_probe = None if model is None else content["probe"]
+        recipe = content["recipe"] and ModelRecipe(**content["recipe"])
         model = _decode_model(content, model)
         held, unused = content["held_inputs"], content["unused_elements"]
         held_inputs = held and HeldInputs(**held)
@@ -183,7 +192,6 @@ def read_result(path: FilePath, model: Model | None) -> dict[str, Any]:
         )
         unconverted = {name: content[name] for name in _UNCONVERTED_FIELDS}
         record = SamplingRecord(**content["record"])
-        settings = content["settings"] and SegmentSettings(**content["settings"])
     except (KeyError, TypeError, AttributeError) as error:
         raise ValueError(f"{path} is damaged ({error!r}). Copy the file again.") from None
     fitted.reference = _checked_reference(
@@ -191,7 +199,7 @@ def read_result(path: FilePath, model: Model | None) -> dict[str, Any]:
     )
     return unconverted | {
         "record": record,
-        "settings": settings,
+        "recipe": recipe,
         "fitted": fitted,
         "segmentation": segmentation,
     }
@@ -429,16 +437,20 @@ def _migrate_format_2_to_3(content: FileContent) -> FileContent:
     is_from_segment = model.get("class") == "PerformedMotions" and content["preparation"]["steps"]
     new: FileContent = {
         "priors": {},
-        "settings": None,
+        "recipe": None,
         "num_subjects": 0,
         "held_inputs": None,
         "unused_elements": None,
     }
     if is_from_segment:
-        new["settings"] = {
-            "mean_duration": model["fields"]["mean_duration"],
-            "subjects": [0] * len(content["pieces"]["sequence"]),
-            "example_labels": content["known"],
+        recipe = {
+            name: model["fields"][name] for name in ModelRecipe._fields if name in model["fields"]
+        }
+        block_size = _decode_preparation(content["preparation"]).block_size
+        sizes = content["pieces"]["size"]
+        new["recipe"] = recipe | {
+            "num_frames": sum(sizes) // block_size,
+            "subjects": [0] * len(sizes),
         }
     if levels := content["levels"]:
         # Format 2 has each piece's offset but not its subject, and all offsets had the same prior.
@@ -447,7 +459,7 @@ def _migrate_format_2_to_3(content: FileContent) -> FileContent:
         by_subject = content["samples"]["offsets"][content["best_chain"], -1]
         if is_from_segment:
             distances = (levels["offsets"][:, None] - by_subject).abs().sum(2)
-            new["settings"]["subjects"] = distances.argmin(1).tolist()
+            new["recipe"]["subjects"] = distances.argmin(1).tolist()
     return content | new | {"origin": {"is_shared": bool(is_from_segment)}}
 
 

@@ -69,7 +69,7 @@ def class_template(result: Result, label: int, sequences: Sequences | None = Non
     simulated segments have the chosen members' median duration, and the members' times are scaled
     to match. Otherwise the simulated segments are as long as the longest chosen member. The
     emission may depend on a group, on inputs or on preceding frames, so each simulation borrows all
-    three from one of the chosen members.
+    three from one of the chosen members, together with the offset of that member's subject.
 
     :param sequences: the recordings that were fitted. They are needed if the result was loaded from
         a file.
@@ -89,8 +89,7 @@ def class_template(result: Result, label: int, sequences: Sequences | None = Non
     evenly_spread = torch.linspace(0, num_members - 1, min(num_members, MAX_MEMBERS)).long()
     members = members.select(evenly_spread)
 
-    signal = fitted.preparation(batch)
-    fitted.require_unchanged(signal)
+    signal, offsets = fitted.prepare_with_offsets(batch)
     fitted.require_untransformed_data(signal, "draw a template")
     trace = fitted.trace(signal)
     is_stretched = trace.hsmm.stretch
@@ -117,6 +116,7 @@ def class_template(result: Result, label: int, sequences: Sequences | None = Non
         simulated = _simulate_segments(
             trace, members, fitted.merging.model_classes(label), duration
         )
+    simulated += offsets[members.sequence][torch.arange(NUM_SIMULATIONS) % len(members.label), None]
     restored = fitted.preparation.restore(simulated, as_batch(lead_ins)).cpu().double().numpy()
     low, high = np.percentile(restored, [2.5, 97.5], axis=0)
     time = (np.arange(duration) + 0.5) * block_size

@@ -25,14 +25,20 @@ Priors = Mapping[str, Distribution]
 
 
 @dataclass(frozen=True, eq=False)
-class ModelWithPriors:
+class ModelWrapper:
+    """The base class of Pyro models that run another ``model`` under a handler."""
+
+    model: Model
+
+
+@dataclass(frozen=True, eq=False)
+class ModelWithPriors(ModelWrapper):
     """A Pyro model that runs ``model``, with other priors at some of its latent sites.
 
     :ivar priors: the new prior of each of those sites, which is broadcast to the site's shape. In a
         result that was loaded from a file, None stands for a prior that the file could not hold.
     """
 
-    model: Model
     priors: Mapping[str, Distribution | None]
 
     def __call__(self, *args: Any, **kwargs: Any) -> Any:

@@ -33,7 +33,6 @@ ALL = datasets.gestures(3, 10, num_classes=3)
 DATA, NEW = [50 * table + 300 for table in ALL[:2]], 50 * ALL[2] + 300
 TRUTH, NEW_TRUTH = ALL.truth[:2], ALL.truth[2:]
 QUICK = {"num_classes": 3, "mean_duration": 20, "num_chains": 2}
-FIXTURES = Path(__file__).parents[1] / "fixtures"
 
 
 class PoissonDurations(PerformedMotions):
@@ -116,7 +115,7 @@ def test_a_variant_gets_all_that_the_default_gets(options, needs_code, tmp_path)
     assert error(stream_labels(result), NEW_TRUTH) < 0.12
     write_report(result, tmp_path / "report.html")
     result.save(tmp_path / "fit.pt")
-    loaded = load(tmp_path / "fit.pt", result.model if needs_code else None)
+    loaded = load(tmp_path / "fit.pt", options["model"] if needs_code else None)
     assert torch.equal(loaded.predict(NEW)[0], result.predict(NEW)[0])
     assert error(loaded.predict(NEW), NEW_TRUTH) < 0.1
     if "rate" in result.samples:  # a deterministic site is renumbered with the classes
@@ -230,7 +229,7 @@ def test_a_new_recording_gets_the_parameters_of_the_subject_that_explains_it_bes
     result = segment([DATA[0], noisy], **QUICK, model=noise_by_subject)
     assert "explains it best" in str(result)
     result.save(tmp_path / "fit.pt")
-    loaded = load(tmp_path / "fit.pt", result.model)
+    loaded = load(tmp_path / "fit.pt", noise_by_subject)
     assert error(loaded.predict(new), NEW_TRUTH) < 0.15
     for subject, recording in enumerate([NEW, new]):
         as_subject = loaded.held_out(recording, model_kwargs={"subjects": [subject]})

@@ -22,6 +22,7 @@ from pyro_rffhsmm import (
     ExactFeatures,
     HiddenSemiMarkov,
     LinearGaussian,
+    PerformedMotions,
     datasets,
     load,
     segment,
@@ -205,6 +206,16 @@ def test_a_format_2_file_from_segment_predicts_as_it_did(is_saved_again, tmp_pat
         loaded = save_and_load(loaded, tmp_path)
     assert loaded.class_names == ["歩く", "other", "2"]
     assert_matches_format_2_table(loaded, "segment", faulty_recordings())
+
+
+def test_a_format_2_file_from_segment_can_be_refitted():
+    loaded = load(FIXTURES / "format2_segment.pt")
+    variant = loaded.refit(faulty_recordings(), model=PerformedMotions)
+    assert variant.recipe.subjects == [0, 1, 1]
+    assert variant.class_names == loaded.class_names
+    assert (torch.cat(variant.labels) == torch.cat(loaded.labels)).double().mean() > 0.9
+    with pytest.raises(ValueError, match="Pass the Pyro model itself"):
+        load(FIXTURES / "format2_effects.pt", PerformedMotions)
 
 
 @pytest.mark.parametrize("is_saved_again", [False, True])

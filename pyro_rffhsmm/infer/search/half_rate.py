@@ -15,8 +15,9 @@ from torch import Tensor
 
 from pyro_rffhsmm.distributions import HiddenSemiMarkov, LinearGaussian
 from pyro_rffhsmm.ops.types import Timing, ceil_div, split_evenly, start_offsets
+from pyro_rffhsmm.sweep.priors import ModelWrapper
 from pyro_rffhsmm.sweep.sampler import Sampler
-from pyro_rffhsmm.sweep.tracing import Chain, Model
+from pyro_rffhsmm.sweep.tracing import Chain
 
 
 def can_halve_rate(hsmm: HiddenSemiMarkov) -> bool:
@@ -46,10 +47,8 @@ def sampler_at_half_rate(sampler: Sampler) -> Sampler:
 
 
 @dataclass(frozen=True, eq=False)
-class HalfRateModel:
+class HalfRateModel(ModelWrapper):
     """A Pyro model that runs ``model``, and replaces its HSMM by the form for half rate."""
-
-    model: Model
 
     def __call__(self, *args: Any, **kwargs: Any) -> Any:
         """Run the model with these arguments."""
