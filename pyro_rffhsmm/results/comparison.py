@@ -42,7 +42,7 @@ from pyro_rffhsmm.results.result import Result
 from pyro_rffhsmm.signals.recordings import Batch, Sequences
 from pyro_rffhsmm.signals.steps import AverageBlocks, Standardise
 from pyro_rffhsmm.signals.steps.base import Signal
-from pyro_rffhsmm.sweep.tracing import ModelKwargs
+from pyro_rffhsmm.sweep.tracing import ModelKwargs, Values
 from pyro_rffhsmm.util.checks import check_count
 from pyro_rffhsmm.util.notes import Note, NoteKind, abridge, issue_warnings, plural
 
@@ -345,28 +345,29 @@ def _score_fit(fit: _Fit, num_draws: int, score_end: bool) -> _Score:
             "infinity. Check the support of its emission, and its bounds on durations."
         )
 
-    independent_runs = replicates
-    if len(replicates) == 1 and origin.search_values:
-        # Treat the last state of each of the search's chains as a fit with a single draw.
-        latent = {name: value[:, None] for name, value in origin.search_values.items()}
-        independent_runs = [
-            _score_replicate(
-                fit._replace(fitted=replace(fit.fitted, latent=latent, best_chain=chain)),
-                [chain],
-                1,
-                score_end,
-            )
-            for chain in range(len(next(iter(latent.values()))))
-        ]
-    totals = torch.stack([run.by_frame.sum() for run in independent_runs])
+    seed_variance = None
+    if len(replicates) > 1:
+        seed_variance = _variance(by_frame.sum(1))
+    elif origin.search_values:
+        seed_variance = _search_variance(_score_search_chains(fit, origin.search_values, score_end))
     return _Score(
         by_frame=by_frame.mean(0).cpu(),
         monte_carlo_variance=replicates[0].variance if len(replicates) == 1 else 0.0,
-        seed_variance=_variance(totals) if len(totals) > 1 else None,
+        seed_variance=seed_variance,
         num_replicates=len(replicates),
         search_id=origin.search_id,
         effective_draws=sum(each.effective_draws for each in replicates) / len(replicates),
     )
+
+
+def _score_search_chains(fit: _Fit, search_values: Values, score_end: bool) -> Tensor:
+    """Return the total score of each chain of a search, as if its last state were the only draw."""
+    latent = {name: value[:, None] for name, value in search_values.items()}
+    totals = []
+    for chain in range(len(next(iter(latent.values())))):
+        chain_fit = fit._replace(fitted=replace(fit.fitted, latent=latent, best_chain=chain))
+        totals.append(_score_replicate(chain_fit, [chain], 1, score_end).by_frame.sum())
+    return torch.stack(totals)
 
 
 def _score_replicate(fit: _Fit, chains: list[int], num_draws: int, score_end: bool) -> _Replicate:
@@ -428,6 +429,15 @@ def _log_mean_density(by_draw: Tensor) -> Tensor:
 def _variance(values: Tensor) -> float:
     """Return the sample variance, or infinity if there are too few values or one is not finite."""
     return float(values.var()) if len(values) > 1 and values.isfinite().all() else math.inf
+
+
+def _search_variance(totals: Tensor) -> float:
+    """Estimate how a score varies between searches, from the scores of one search's chains.
+
+    A search returns the chain that agrees best with the others, so a chain that went astray hardly
+    affects it. Such a chain would dominate the variance, so the worst of three or more is left out.
+    """
+    return _variance(totals.sort().values[1:] if len(totals) > 2 else totals)
 
 
 def _jackknife_variance(by_draw: Tensor) -> float:

@@ -136,9 +136,10 @@ def test_the_error_covers_modes_unless_the_fits_share_theirs(with_levels):
     recordings = [torch.zeros(12, 2)]
     levels = torch.tensor([0.1, 0.3, 0.6])
     variance = np.var([normal_score(recordings, level) for level in levels], ddof=1)
-    base = with_levels([[0.0]], origin=(True, {"level": levels}, "one"))
+    searched = torch.tensor([0.1, 4.0, 0.3, 0.6])  # the worst chain of a search does not count
+    base = with_levels([[0.0]], origin=(True, {"level": searched}, "one"))
     refit = with_levels([[0.2]], origin=(True, None, "one"))
-    other_seed = with_levels([[0.2]], origin=(True, {"level": 2 * levels}, "two"))
+    other_seed = with_levels([[0.2]], origin=(True, {"level": 2 * searched}, "two"))
     chains = with_levels(levels[:, None])
     single = with_levels([[0.05]])
 
