@@ -6,7 +6,8 @@ A protocol says what the method is told besides the recordings, as three kinds o
 - "examples": those two, and the true labels of a few segments of each label;
 - "blind": nothing.
 
-``accuracy.py``, ``correcting.py``, ``ingredients.py`` and ``waiting.py`` use this module.
+``accuracy.py``, ``comparing.py``, ``correcting.py``, ``ingredients.py`` and ``waiting.py`` use this
+module.
 """
 
 import os
