@@ -39,7 +39,7 @@ from pyro_rffhsmm.infer.gibbs import SAMPLING_STAGE
 from pyro_rffhsmm.infer.history import fingerprint
 from pyro_rffhsmm.infer.search.config import SearchConfig
 from pyro_rffhsmm.infer.search.driver import SearchOutcome, search, should_halve_rate
-from pyro_rffhsmm.infer.search.starts import WarmStart, centre_offsets, initial_chains
+from pyro_rffhsmm.infer.search.starts import WarmStart, central_chain
 from pyro_rffhsmm.infer.search.subsample import gather_windows
 from pyro_rffhsmm.models import PerformedMotions
 from pyro_rffhsmm.ops.types import Censoring
@@ -266,8 +266,7 @@ class PreparedProblem:
             plan = make_plan(bound_model, trace.latent_values(), {}, separate_offsets=True)
             model_frames = trace.hsmm.make_frames(trace.observed_data, frames.labels)
             sampler = Sampler(plan, model_frames, lengths, Shards(False))
-            (chain,) = initial_chains(bound_model, plan, 1, {})
-            centre_offsets(chain)
+            chain = central_chain(bound_model, plan)
             start: list[Chain] | State = [chain] * num_chains
             if examples is not None:
                 config = replace(config, shifts=())

@@ -11,6 +11,7 @@ and a segment's *label* is its class. The *plan* is the choice of an update for 
 
 import math
 from collections.abc import Mapping
+from contextlib import suppress
 from typing import NamedTuple
 
 import torch
@@ -28,14 +29,17 @@ from pyro_rffhsmm.ops.types import Segments, ceil_div, split_evenly
 from pyro_rffhsmm.results.prediction import ChainOrigin
 from pyro_rffhsmm.sweep.plan import Plan, offset_site
 from pyro_rffhsmm.sweep.sampler import Sampler, State
-from pyro_rffhsmm.sweep.tracing import BoundModel, Chain, Values, initial_trace
+from pyro_rffhsmm.sweep.tracing import MAX_START_SHRINKAGE, BoundModel, Chain, Values, initial_trace
 from pyro_rffhsmm.sweep.updates.base import CollapsibleUpdate
 from pyro_rffhsmm.sweep.updates.conjugate import GammaPrecision, WishartPrecision
+from pyro_rffhsmm.sweep.updates.durations import DurationResampling
 from pyro_rffhsmm.sweep.updates.hmc import HMCUpdate
 from pyro_rffhsmm.sweep.updates.regression import prior_moments
 
 # The most draws from the prior that are tried, to find an emission whose support covers the data.
 MAX_REDRAWS = 200
+# A prior's median is estimated from this many draws.
+NUM_MEDIAN_DRAWS = 255
 # A warm start first updates the sites this many times given its segmentation, to tune the updates.
 NUM_SETTLING_UPDATES = 2
 # The number of such updates if some sites may start far from their posterior, or need Hamiltonian
@@ -62,8 +66,7 @@ class WarmStart(NamedTuple):
 
     def first_chain(self, bound_model: BoundModel, plan: Plan) -> Chain:
         """Return a chain at the starting values. Sites without one start as in any other run."""
-        (chain,) = initial_chains(bound_model, plan, 1, {})
-        centre_offsets(chain)
+        chain = central_chain(bound_model, plan)
         adopt_values(chain, self.values, math.inf if self.segments is None else MAX_PRIOR_LOSS)
         return chain
 
@@ -154,12 +157,27 @@ def adopt_values(chain: Chain, values: Values, max_prior_loss: float = math.inf)
     return adopted
 
 
-def centre_offsets(chain: Chain) -> None:
-    """Set any offsets of groups to their prior mean, so that the templates start out unshifted."""
-    if (name := offset_site(chain.trace())) is not None:
-        site = chain.trace().sites[name]
+def central_chain(bound_model: BoundModel, plan: Plan) -> Chain:
+    """Return a chain as ``initial_chains`` does, but with some sites at the centre of their priors.
+
+    Any offsets of groups start at their prior mean, so that the templates start out unshifted. The
+    sites of the durations start at their prior median, since a search that starts with too short
+    segments tends to keep fragments of motions.
+    """
+    (chain,) = initial_chains(bound_model, plan, 1, {})
+    trace = chain.trace()
+    if (name := offset_site(trace)) is not None:
+        site = trace.sites[name]
         prior_mean, _ = prior_moments(base_distribution(site.fn), site.value)
         chain.set(name, prior_mean.expand_as(site.value))
+    for name in plan.sites_updated_by(DurationResampling):
+        site = trace.sites[name]
+        with suppress(NotImplementedError):  # an improper prior cannot be sampled
+            median = site.fn.sample((NUM_MEDIAN_DRAWS,)).median(0).values
+            # The median of a vague prior on positive numbers may be absurdly small.
+            is_usable = median.abs() * MAX_START_SHRINKAGE > site.value.abs()
+            chain.set(name, median.where(is_usable, site.value))
+    return chain
 
 
 def random_start(sampler: Sampler, chains: list[Chain]) -> State:
