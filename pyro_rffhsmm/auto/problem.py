@@ -58,8 +58,9 @@ from pyro_rffhsmm.util.global_state import distribution_validation, isolated_sta
 from pyro_rffhsmm.util.progress import Progress
 from pyro_rffhsmm.util.shards import Shards
 
-# The main search. It keeps as many classes as the user asked for, or as were counted.
-SEARCH = SearchConfig(penalty_per_class=None)
+# The main search. It keeps as many classes as the user asked for, or as were counted. Moving
+# the boundaries in each round would double its cost, and gains nothing on real recordings.
+SEARCH = SearchConfig(penalty_per_class=None, realign=False)
 # The upper limit on an inferred number of classes, because a person would hardly name more motions
 # than this. The limit is raised if the known labels need more classes.
 MAX_INFERRED_CLASSES = 30
@@ -69,6 +70,10 @@ COUNTING_CHAINS = 2
 COUNTING_ROUNDS = 4
 # Its `penalty_per_class`. A class that adds less than this share of the gain is merged.
 COUNTING_PENALTY = 0.01
+
+# A result records this many of the search's most central chains, from which `compare` estimates how
+# much another seed would change the fit. The others are too poor to be any seed's answer.
+NUM_RECORDED_CHAINS = 4
 
 # Two stages of the progress bar.
 COUNTING_STAGE = "counting the classes"
@@ -218,7 +223,7 @@ class PreparedProblem:
             segments_per_class=0,
             rounds=COUNTING_ROUNDS,
             penalty_per_class=COUNTING_PENALTY,
-            shifts=(),
+            final_shift=0,
         )
         on_step = self.progress.begin(COUNTING_STAGE, config.num_steps)
         outcome = self.run_search(max_classes, config, COUNTING_CHAINS, on_step).outcome
@@ -232,7 +237,7 @@ class PreparedProblem:
         """Draw a subsample, build a model for it, and run one search.
 
         If the subsample has examples, they set the duration priors and the starting values, and
-        show where the boundaries lie, so that no shifts are tried. If they cover all classes or all
+        show where the boundaries lie, so that no shift is tried. If they cover all classes or all
         but one, a single chain makes a single sweep. No classes then need to be discovered, because
         any remaining class takes the frames that the others do not explain, and more sweeps would
         drift away from the examples. In a distributed run, every rank repeats the same work.
@@ -269,7 +274,7 @@ class PreparedProblem:
             chain = central_chain(bound_model, plan)
             start: list[Chain] | State = [chain] * num_chains
             if examples is not None:
-                config = replace(config, shifts=())
+                config = replace(config, final_shift=0)
                 if len(examples.label.unique()) >= num_classes - 1:
                     config, num_chains = replace(config, annealing_sweeps=1, rounds=0), 1
                 chain = start_from_examples(sampler, chain, examples)
@@ -303,7 +308,12 @@ class PreparedProblem:
             recipe = recipe._replace(pooled_noise=pooled_noise(trace, statistics))
         bound_model = self._bind(recipe, self.signal)
 
-        values = list(map(with_centred_offsets, [state.chains[0], *found.outcome.all_chains]))
+        values = list(
+            map(
+                with_centred_offsets,
+                [state.chains[0], *found.outcome.all_chains[:NUM_RECORDED_CHAINS]],
+            )
+        )
         offset_site = found.subject_use.offset_site
         if offset_site is not None and found.searched_subjects is not None:
             values = extend_offsets(

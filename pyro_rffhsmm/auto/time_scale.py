@@ -51,7 +51,8 @@ TRIAL_SEARCH = SearchConfig(
     annealing_sweeps=4,
     rounds=4,
     penalty_per_class=0.02,
-    shifts=(),
+    realign=False,
+    final_shift=0,
 )
 
 # A duration other than the best is reported as plausible only if its score is over this share of

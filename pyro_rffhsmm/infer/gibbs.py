@@ -613,7 +613,9 @@ class BlockedGibbs:
         if has_init:
             start = searcher.start_from(chains)
         else:
-            start = chains + initial_chains(chains[0].bound_model, sampler.plan, config.x_spare, {})
+            start = chains + initial_chains(
+                chains[0].bound_model, sampler.plan, config.spare_chains, {}
+            )
         bar.expect(SEARCH_STAGE, config.num_steps)
         on_step = bar.begin(SEARCH_STAGE, config.num_steps)
         outcome = run_search(searcher, start, config, typical, self.num_chains, on_step)

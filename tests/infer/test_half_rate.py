@@ -34,7 +34,7 @@ def test_segments_are_half_as_long_and_follow_the_same_templates(model):
 
 def test_values_that_are_found_at_half_rate_suit_the_full_rate():
     data = datasets.gestures(3, 10, num_classes=3)
-    config = SearchConfig(half_rate_frames=0, shifts=())
+    config = SearchConfig(half_rate_frames=0, final_shift=0)
     result = BlockedGibbs(MotionModel(3, 10, 20, 40)).run(data, 1, search=config)
     assert type(result.model) is MotionModel
     assert normalized_hamming_distance(result.labels, data.truth) < 0.1

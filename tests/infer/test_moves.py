@@ -3,7 +3,7 @@
 import pytest
 import torch
 
-from pyro_rffhsmm.infer.search.moves import merge_clusters, split_by_evidence, split_by_scores
+from pyro_rffhsmm.infer.search.moves import merge_clusters, split_by_scores
 from pyro_rffhsmm.infer.search.surrogate import ConjugateSurrogate, NoisePrior, Residuals
 from pyro_rffhsmm.metrics import normalized_hamming_distance
 from pyro_rffhsmm.ops.types import Segments, Timing
@@ -43,31 +43,35 @@ def simulate_segments(means, noise_scale=1.0, full_covariance=True):
     return surrogate, surrogate.segment_sums(segments)
 
 
-@pytest.mark.parametrize("split", [split_by_evidence, split_by_scores])
 @pytest.mark.parametrize("full_covariance", [True, False], ids=["full", "independent"])
-def test_one_class_is_split_by_mean_and_another_by_noise(split, full_covariance):
+def test_one_class_is_split_by_mean_and_another_by_noise(full_covariance):
     """Class 0 holds two motions with different means, and class 1 two with different noise."""
     motion = torch.arange(4).repeat(20)
     means = torch.tensor([[2.0, 0], [-2, 0], [0, 3], [0, 3]])[motion]
     noise_scale = torch.tensor([1, 1, 0.1, 2])[motion, None]
     surrogate, sums = simulate_segments(means, noise_scale, full_covariance)
     label = motion // 2
-    halves = split(surrogate, sums, label, 2)
+    halves = split_by_scores(surrogate, sums, label, 2)
     assert torch.equal(halves // 2, label)
     assert normalized_hamming_distance(halves, motion) < 0.1
 
 
-@pytest.mark.parametrize(("size_normalisation", "merged_pair"), [(0.0, [2, 3]), (0.7, [0, 1])])
-def test_size_normalisation_merges_common_variants_before_rare_motions(
-    size_normalisation, merged_pair
-):
-    """Clusters 0 and 1 are large and similar. Clusters 2 and 3 are small and very different."""
-    cluster_sizes = torch.tensor([300, 300, 4, 4])
-    label = torch.repeat_interleave(cluster_sizes)
-    surrogate, sums = simulate_segments(torch.tensor([[0.0, 0], [0.5, 0], [0, 5], [4, 5]])[label])
-    merged = merge_clusters(surrogate, sums, label, 3, size_normalisation=size_normalisation)
-    new_cluster = merged[cluster_sizes.cumsum(0) - 1]  # taken from each old cluster's last segment
-    assert torch.equal(merged, new_cluster[label])  # no old cluster has been divided
-    first, second = new_cluster[merged_pair]
-    assert first == second
-    assert merged.unique().tolist() == [0, 1, 2]
+@pytest.mark.parametrize(
+    ("max_clusters", "penalty", "expected"),
+    [(3, -torch.inf, [0, 0, 1, 2]), (4, -torch.inf, [0, 1, 2, 3]), (4, 0.0, [0, 0, 1, 2])],
+)
+def test_only_copies_of_one_motion_are_merged(max_clusters, penalty, expected):
+    """Clusters 0 and 1 hold the same motion. They stay apart only if all classes are to be kept."""
+    label = torch.arange(4).repeat_interleave(20)
+    surrogate, sums = simulate_segments(torch.tensor([[0.0, 0], [0, 0], [0, 5], [4, 5]])[label])
+    merged = merge_clusters(surrogate, sums, label, max_clusters, penalty)
+    assert torch.equal(merged, torch.tensor(expected)[label])
+
+
+def test_a_class_is_split_by_mean_if_the_noise_is_fixed():
+    motion = torch.arange(2).repeat(20)
+    surrogate, sums = simulate_segments(
+        torch.tensor([[1.0, 0], [-1, 0]])[motion], full_covariance=False
+    )
+    fixed = surrogate._replace(noise_prior=NoisePrior(torch.ones(2), torch.inf))
+    assert normalized_hamming_distance(split_by_scores(fixed, sums, 0 * motion, 1), motion) < 0.1

@@ -31,8 +31,6 @@ class SearchConfig:
     :ivar penalty_per_class: the cost of keeping a class, as a share of what all the classes
         together gain in log marginal likelihood over a single class. Two clusters are merged if
         that loses less than this cost. None keeps all of the model's classes in use.
-    :ivar size_normalisation: from 0 to 1, how far the choice of a merge corrects for the fact that
-        merging large clusters loses more likelihood than merging small ones.
     :ivar dropout: the share of segments whose frames are hidden from each update of the parameters.
         Without dropout, a segment would never leave a class that has overfitted it.
     :ivar rounds_without_dropout: this many of the last rounds have no dropout, which would empty a
@@ -42,8 +40,13 @@ class SearchConfig:
         labelled.
     :ivar agreement_to_stop: the rounds end early if, among three or more chains, one differs from
         the others on less than this share of the frames.
-    :ivar shifts: the distances by which the last step tries to move all boundaries together, in
-        both directions, as fractions of the segments' median duration.
+    :ivar realign: whether each round also moves boundaries, first all together and then class by
+        class. That helps if motions have sharp boundaries and there are classes to spare, but it
+        doubles the cost.
+    :ivar final_shift: the distance by which the last step tries to move all boundaries together, in
+        both directions, as a fraction of the segments' median duration. Zero skips that step.
+    :ivar spare_chains: how many chains ``BlockedGibbs`` adds to a search from random starts, so
+        that even a run with one chain has a choice between modes.
     """
 
     subsample_segments: int = 260
@@ -58,27 +61,18 @@ class SearchConfig:
     rounds: int = 6
     sweeps_per_round: int = 2
     penalty_per_class: float | None = 0.0
-    size_normalisation: float = 0.7
     dropout: float = 0.3
     rounds_without_dropout: int = 2
     max_unknown_per_known: float = 3.0
     agreement_to_stop: float = 0.05
-    shifts: tuple[float, ...] = (0.04, 0.15)
-    # EXPERIMENTS
-    x_evidence: bool = False
-    x_realign: bool = False
-    x_keep_best: bool = False
-    x_eliminate: int = 2
-    x_likeliest: bool = False
-    x_spare: int = 1
-    x_noise_ratio: bool = True
-    x_round_shifts: bool = False
-    x_bold: float = 0.0
+    realign: bool = True
+    final_shift: float = 0.04
+    spare_chains: int = 2
 
     @property
     def num_steps(self) -> int:
-        """The usual number of sweeps, and one more for the shifts. It is for the progress bar."""
-        return self.annealing_sweeps + self.rounds * self.sweeps_per_round + bool(self.shifts)
+        """The usual number of sweeps, and one more for the final shift, for the progress bar."""
+        return self.annealing_sweeps + self.rounds * self.sweeps_per_round + bool(self.final_shift)
 
     def subsample_frames(self, num_classes: int, typical_duration: float) -> int:
         """Return the number of frames that the subsample should have."""

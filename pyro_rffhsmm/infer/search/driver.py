@@ -6,10 +6,10 @@ empty. So several chains go through these steps, on a subsample of the data:
 1. *Annealing.* They sweep with the emission density raised to a small but growing exponent, the
    *inverse temperature*. It stays below 1 until step 4.
 2. *Rounds.* Each splits every class in two, merges the most similar of the resulting clusters of
-   segments (``moves``), and makes a few sweeps. In most sweeps, *dropout* hides the frames of
-   random segments from the updates of the emission's parameters.
+   segments, may move boundaries (``moves``), and makes a few sweeps. In most sweeps, *dropout*
+   hides the frames of random segments from the updates of the emission's parameters.
 3. *Selection.* The chains that agree best with the others are kept.
-4. *Shifts.* Each kept chain tries moving all its boundaries together.
+4. *Final shift.* Each kept chain tries moving all its boundaries together.
 
 Steps 1 to 3 may use only every other frame (``half_rate``). None of this leaves the posterior
 invariant, so it all happens before the first sweep whose draws are kept. ``config`` has the tuning.
@@ -43,12 +43,8 @@ from pyro_rffhsmm.infer.search.half_rate import (
 from pyro_rffhsmm.infer.search.moves import (
     SplitMerge,
     known_classes,
-    realign_classes,
-    split_by_evidence,
-    split_by_scores,
 )
 from pyro_rffhsmm.infer.search.starts import random_start
-from pyro_rffhsmm.infer.search.surrogate import build_surrogate
 from pyro_rffhsmm.infer.summary import match_chains
 from pyro_rffhsmm.ops.types import Segments
 from pyro_rffhsmm.sweep.sampler import Sampler, State
@@ -64,7 +60,7 @@ class SearchOutcome(NamedTuple):
     """What a search found.
 
     :ivar sampler: holds the frames that ``state`` describes. Those are at half rate only if the
-        search was, and ended before the shifts.
+        search was, and ended before the final shift.
     :ivar state: the chains that were kept, with the most central first.
     :ivar all_chains: every chain at the end of the rounds, in the same order.
     :ivar disagreement: the mean share of frames on which another chain differs from the first.
@@ -114,7 +110,7 @@ def search(
     interrupted = False
     has_result = not is_random
     try:
-        for latest in _anneal_and_run_rounds(searcher, state, round_config, is_random, num_kept):
+        for latest in _anneal_and_run_rounds(searcher, state, round_config, is_random):
             state, has_result = latest, True
             on_step()
     except KeyboardInterrupt:
@@ -122,13 +118,11 @@ def search(
             raise
         interrupted = True
     order, disagreement = _rank_by_centrality(searcher, state)
-    if config.x_likeliest:
-        order = state.log_likelihood.argsort(descending=True).tolist()
     all_chains = [at_full_rate(state.chains[index]) for index in order]
     outcome = SearchOutcome(
         searcher, state.select_chains(order[:num_kept]), all_chains, disagreement, interrupted
     )
-    if config.shifts and not interrupted:
+    if config.final_shift and not interrupted:
         try:
             kept = (
                 outcome.state if searcher is sampler else sampler.start_from(all_chains[:num_kept])
@@ -170,16 +164,14 @@ class RecordingSubset(NamedTuple):
 
 
 def _anneal_and_run_rounds(
-    sampler: Sampler, state: State, config: SearchConfig, is_random: bool, num_kept: int
+    sampler: Sampler, state: State, config: SearchConfig, is_random: bool
 ) -> Iterator[State]:
     """Yield the state after each sweep of the annealing and the rounds. See ``anneal``."""
     for state in anneal(sampler, state, config, is_random):  # noqa: B020
         yield state
-    state = yield from _run_rounds(
-        sampler, state, config, [RecordingSubset(sampler, None)], num_kept
-    )
+    state = yield from _run_rounds(sampler, state, config, [RecordingSubset(sampler, None)])
     if config.rounds and _classes_differ_by_group(state.chains[0].trace().hsmm):
-        state = yield from _run_rounds(sampler, state, config, _subsets_by_group(sampler), num_kept)
+        state = yield from _run_rounds(sampler, state, config, _subsets_by_group(sampler))
         aligned = [
             SplitMerge(sampler, chain.trace(), segments).align_group_labels()
             for chain, segments in zip(state.chains, state.segments, strict=True)
@@ -196,8 +188,6 @@ def anneal(
         inverse temperature, because tempering it further would undo its segmentation.
     """
     first_share = config.first_share if is_random else 1.0
-    if is_random and config.x_noise_ratio:
-        first_share /= _data_to_noise_ratio(sampler, state)
     for step in range(config.annealing_sweeps):
         share = min(1.0, first_share ** (1 - 2 * step / config.annealing_sweeps))
         state = _sweep(sampler, state, config, share, has_dropout=config.rounds > 0)
@@ -209,56 +199,32 @@ def _run_rounds(
     state: State,
     config: SearchConfig,
     subsets: list[RecordingSubset],
-    num_kept: int,
 ) -> Generator[State, None, State]:
     """Run the rounds, yield the state after each sweep, and return the last state.
 
     :param subsets: a partition of the recordings. The moves treat each subset separately, while the
         sweeps cover all the recordings.
     """
-    is_gaussian = gaussian_emission(state.chains[0].trace().hsmm) is not None
-    best = state
     for rounds_left in reversed(range(config.rounds)):
-        if rounds_left < config.x_eliminate and len(state.chains) > max(4, num_kept):
-            kept = state.log_likelihood.argsort().tolist()[1:]
-            state, best = state.select_chains(kept), best.select_chains(kept)
         proposed = []
         for chain, segments in zip(state.chains, state.segments, strict=True):
-            proposals = []
-            for moves in _split_merge_per_subset(subsets, chain, segments):
-                penalty = config.penalty_per_class
-                if config.x_bold:
-                    penalty = config.x_bold * rounds_left / config.rounds
-                new = moves.split_and_merge(
-                    split_by_evidence if config.x_evidence else split_by_scores,
-                    penalty,
-                    config.size_normalisation,
+            proposals = [
+                SplitMerge(subset.sampler, chain.trace(), subset.select(segments)).propose(
+                    config.penalty_per_class, config.realign
                 )
-                if config.x_round_shifts:
-                    new = max(moves.shift_candidates(new, (0.05, 0.1, 0.2)), key=moves.log_joint)
-                if config.x_realign:
-                    new = realign_classes(moves.surrogate, new, moves.num_classes)
-                proposals.append(new)
+                for subset in subsets
+            ]
             proposed.append(_join_segments(subsets, proposals))
         state = state._replace(segments=proposed)
         for _ in range(config.sweeps_per_round):
             has_dropout = rounds_left >= config.rounds_without_dropout
             state = _sweep(sampler, state, config, has_dropout=has_dropout)
             yield state
-        if not config.x_keep_best:
-            best = state
-        elif is_gaussian:
-            best = _better_by_surrogate(subsets, best, state)
-        else:
-            improved = state.log_likelihood > best.log_likelihood
-            state = best = _choose_by_chain(best, state, improved)
         if len(state.chains) >= MIN_CHAINS_TO_STOP_EARLY:
             _, disagreement = _rank_by_centrality(sampler, state)
             if disagreement < config.agreement_to_stop:
                 break
-    if config.x_keep_best:
-        yield best
-    return best
+    return state
 
 
 def _sweep(
@@ -319,7 +285,7 @@ def _rank_by_centrality(sampler: Sampler, state: State) -> tuple[list[int], floa
 
 
 def _best_shifts(sampler: Sampler, state: State, config: SearchConfig) -> State:
-    """Try several shifts of each chain's boundaries, and keep each chain's best.
+    """Try moving each chain's boundaries a little earlier and later, and keep the best.
 
     The candidates are the shifted segmentations and the unshifted one. Every candidate is swept
     before the comparison, with no tempering or dropout. Without those sweeps the unshifted
@@ -331,7 +297,7 @@ def _best_shifts(sampler: Sampler, state: State, config: SearchConfig) -> State:
     winners = []
     for index, (chain, segments) in enumerate(zip(state.chains, state.segments, strict=True)):
         moves = SplitMerge(sampler, chain.trace(), segments)
-        shifted = moves.shift_candidates(segments, config.shifts)
+        shifted = moves.shift_candidates(segments, [config.final_shift])
         candidates = state.select_chains([index] * len(shifted))._replace(segments=shifted)
         for _ in range(config.sweeps_per_round):
             candidates = sampler.sweep(candidates, tune=True, may_be_impossible=True)
@@ -340,22 +306,6 @@ def _best_shifts(sampler: Sampler, state: State, config: SearchConfig) -> State:
             scores = torch.tensor([moves.log_joint(each) for each in candidates.segments])
         winners.append(candidates.select_chains([int(scores.argmax())]))
     return State.concatenate(winners)
-
-
-def _data_to_noise_ratio(sampler: Sampler, state: State) -> float:
-    """Return the data's variance over the model's fixed noise variance, but at least 1.
-
-    The ratio is averaged over channels. The noise counts as fixed if the emission is a
-    ``LinearGaussian`` whose channels are independent, whose weights are a latent site, and whose
-    precision has no conjugate prior. For other models the result is 1, because learnt noise starts
-    out as wide as the data.
-    """
-    surrogate = build_surrogate(state.chains[0].trace(), sampler, state.segments[0].label)
-    if not surrogate.has_fixed_noise:
-        return 1.0
-    data_variance = (sampler.frames.value - sampler.frames.centre).square().nanmean(0)
-    noise_variance = surrogate.noise_prior.scatter
-    return max(1.0, float((data_variance / noise_variance).nanmean()))
 
 
 def _classes_differ_by_group(hsmm: HiddenSemiMarkov) -> bool:
@@ -391,15 +341,6 @@ def _subsets_by_group(sampler: Sampler) -> list[RecordingSubset]:
     return subsets
 
 
-def _split_merge_per_subset(
-    subsets: list[RecordingSubset], chain: Chain, segments: Segments
-) -> list[SplitMerge]:
-    """Build a ``SplitMerge`` for each subset's share of one chain's segmentation."""
-    return [
-        SplitMerge(subset.sampler, chain.trace(), subset.select(segments)) for subset in subsets
-    ]
-
-
 def _join_segments(subsets: list[RecordingSubset], segmentations: list[Segments]) -> Segments:
     """Combine one segmentation of each subset into a segmentation of all the recordings."""
     renumbered = [
@@ -408,35 +349,3 @@ def _join_segments(subsets: list[RecordingSubset], segmentations: list[Segments]
     ]
     joined = Segments(*map(torch.cat, zip(*renumbered, strict=True)))
     return joined.select(joined.sequence.argsort(stable=True))
-
-
-def _better_by_surrogate(subsets: list[RecordingSubset], old: State, new: State) -> State:
-    """Combine two states, keeping the segments with the higher log joint under the surrogate.
-
-    In each chain, every subset keeps the better of its old and new segments. The chain takes the
-    new parameter values if the new segments won in more than half of the subsets.
-    """
-    best_segments, takes_new_values = [], []
-    for index, chain in enumerate(new.chains):
-        scorers = _split_merge_per_subset(subsets, chain, new.segments[index])
-        old_trace = old.chains[index].trace()
-        winners, num_wins = [], 0
-        for subset, scorer in zip(subsets, scorers, strict=True):
-            old_segments = subset.select(old.segments[index])
-            new_wins = scorer.scores_higher_than(old_trace, old_segments)
-            winners.append(scorer.segments if new_wins else old_segments)
-            num_wins += new_wins
-        best_segments.append(_join_segments(subsets, winners))
-        takes_new_values.append(2 * num_wins > len(subsets))
-    use_new = old.log_likelihood.new_tensor(takes_new_values).bool()
-    return _choose_by_chain(old, new, use_new)._replace(segments=best_segments)
-
-
-def _choose_by_chain(old: State, new: State, use_new: Tensor) -> State:
-    """Take each chain from ``new`` if its entry of ``use_new`` is true, or else from ``old``."""
-    sources = [new if is_new else old for is_new in use_new.tolist()]
-    return State(
-        [source.chains[index] for index, source in enumerate(sources)],
-        [source.segments[index] for index, source in enumerate(sources)],
-        new.log_likelihood.where(use_new, old.log_likelihood),
-    )

@@ -2,8 +2,8 @@
 
 A Gibbs sweep cannot make such changes, because the templates (the classes' mean trajectories) have
 been fitted to the current segments. The moves are greedy and do not leave the posterior invariant,
-so they only choose where a chain starts. The searches in ``driver`` and ``auto.search`` use them
-through ``SplitMerge``.
+so they only choose where a chain starts. The search in ``driver`` uses them through
+``SplitMerge``.
 
 Moves are judged under the *surrogate*, a conjugate linear regression that approximates the user's
 model (see ``surrogate``). A *cluster* is a set of segments that is treated as one class, and its
@@ -17,21 +17,18 @@ Shapes: C classes, S groups, n segments, and Z entries in a vector of sums. A ``
 (n,) with the class or cluster of each segment, and ``lengths`` holds each recording's frame count.
 """
 
-import copy
 import itertools
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 
 import torch
 from torch import Tensor
-from torch.nn.functional import one_hot
 
 from pyro_rffhsmm.distributions.frames import occurrence_index
 from pyro_rffhsmm.infer.search.surrogate import (
     ConjugateSurrogate,
     build_surrogate,
     frame_counts,
-    remove_shared_effects,
     sum_by_label,
 )
 from pyro_rffhsmm.ops.types import Segments, Timing
@@ -43,11 +40,6 @@ from pyro_rffhsmm.sweep.updates.conjugate import DirichletRows, dirichlet_log_ev
 from pyro_rffhsmm.util.matching import match_classes
 from pyro_rffhsmm.util.tensors import MAX_TEMPORARY_ELEMENTS
 
-# The number of random attempts in `split_by_evidence`. A single attempt often finds a split that
-# reflects only noise.
-EVIDENCE_SPLIT_TRIES = 3
-# How many times an attempt reassigns the segments to the two halves. After that, few change sides.
-EVIDENCE_SPLIT_ROUNDS = 3
 # The number of attempts in `split_by_scores`, and the number of reassignments in each attempt.
 SCORE_SPLIT_TRIES = 3
 SCORE_SPLIT_ROUNDS = 2
@@ -55,10 +47,10 @@ SCORE_SPLIT_ROUNDS = 2
 POWER_ITERATIONS = 4
 # The lower limit on a norm, which prevents division by zero.
 MIN_NORM = 1e-100
-# `merge_clusters` may weight a merge's loss by 1 / size(a) + 1 / size(b). A tiny cluster would then
-# never be merged, so each size is increased by the frames of this many average segments.
-LINKAGE_PSEUDO_SEGMENTS = 2
 
+# The distances by which a round tries to move all boundaries together, as fractions of the
+# segments' median duration.
+ROUND_SHIFTS = (0.05, 0.1, 0.2)
 # The largest shift that `realign_classes` tries in either direction, as a fraction of the segments'
 # median duration.
 MAX_REALIGN_SHIFT = 0.5
@@ -74,9 +66,6 @@ ALIGNMENT_PASSES = 3
 # When clusters are matched to classes, each segment is weighted by its number of observed frames
 # plus this amount. A segment whose frames are all missing can then still break a tie.
 TIE_BREAK_FRAMES = 1e-3
-
-# A function with the signature of `split_by_evidence`.
-SplitMove = Callable[[ConjugateSurrogate, Tensor, Tensor, int], Tensor]
 
 
 class SplitMerge:
@@ -95,18 +84,26 @@ class SplitMerge:
         self.num_classes = trace.hsmm.num_classes
         self.surrogate = build_surrogate(trace, sampler, segments.label)
 
-    def split_and_merge(
-        self, split: SplitMove, penalty_per_class: float | None, size_normalisation: float = 0.0
-    ) -> Segments:
+    def propose(self, penalty_per_class: float | None, realign: bool) -> Segments:
+        """Return the segmentation after the moves of one round.
+
+        :param penalty_per_class: as in ``split_and_merge``, which is the first move.
+        :param realign: whether to move boundaries next. All are shifted together if that raises
+            ``log_joint``, and then ``realign_classes`` shifts those of single classes.
+        """
+        segments = self.split_and_merge(penalty_per_class)
+        if not realign:
+            return segments
+        segments = max(self.shift_candidates(segments, ROUND_SHIFTS), key=self.log_joint)
+        return realign_classes(self.surrogate, segments, self.num_classes)
+
+    def split_and_merge(self, penalty_per_class: float | None) -> Segments:
         """Split each class in two, then merge the most similar clusters so that at most C remain.
 
-        :param split: ``split_by_evidence`` or ``split_by_scores``.
         :param penalty_per_class: the cost of keeping a cluster, as a fraction of the absolute
             difference in log evidence between the current classes and a single class. A merge that
             loses less log evidence than this cost is made even if fewer than C clusters would
             remain. With None, no such merge is made.
-        :param size_normalisation: from 0 to 1, how far the choice of a merge ignores the clusters'
-            sizes. See ``merge_clusters``.
         :returns: the same segments with new labels. A known segment has its known label, and the
             other segments keep their old labels as far as possible.
         """
@@ -114,11 +111,11 @@ class SplitMerge:
         sums = surrogate.segment_sums(segments)
         evidence = surrogate.log_evidence(sum_by_label(sums, segments.label, num_classes)).sum()
         gain_over_one_class = abs(float(evidence - surrogate.log_evidence(sums.sum(0))))
-        halves = split(surrogate, sums, segments.label, num_classes)
+        halves = split_by_scores(surrogate, sums, segments.label, num_classes)
         penalty = (
             -math.inf if penalty_per_class is None else penalty_per_class * gain_over_one_class
         )
-        clusters = merge_clusters(surrogate, sums, halves, num_classes, penalty, size_normalisation)
+        clusters = merge_clusters(surrogate, sums, halves, num_classes, penalty)
         return segments._replace(label=self._match_to_classes(clusters, frame_counts(sums)))
 
     def shift_candidates(self, segments: Segments, shifts: Sequence[float]) -> list[Segments]:
@@ -158,26 +155,6 @@ class SplitMerge:
             return sum(float(update.log_evidence(self.trace, statistics)) for update in collapsible)
 
         return max(self.segments, renumbered, key=model_log_evidence)
-
-    def scores_higher_than(self, other_trace: ModelTrace, other_segments: Segments) -> bool:
-        """Return whether this segmentation has a higher ``log_joint`` than another state's.
-
-        Both states are scored with the priors of ``self.surrogate``, but each state uses its own
-        trace. A trace gives the probabilities of classes and durations, and the effects that all
-        classes share, such as a group's offset. Those effects are subtracted from the frames.
-
-        :param other_trace: an execution of the model at the other state's values.
-        :param other_segments: the other state's segmentation of the same recordings.
-        """
-        other_residuals = remove_shared_effects(
-            other_trace.hsmm, self.sampler.frames, self.sampler.lengths, other_segments.label
-        )
-        other = copy.copy(self)
-        other.trace = other_trace
-        other.surrogate = self.surrogate._replace(
-            residuals=self.surrogate.residuals._replace(value=other_residuals.value)
-        )
-        return self.log_joint(self.segments) > other.log_joint(other_segments)
 
     def log_joint(self, segments: Segments) -> float:
         """Return an approximation of ``log p(frames, segments)``, up to a constant.
@@ -264,48 +241,6 @@ def known_classes(sampler: Sampler, segments: Segments) -> Tensor:
 # Splitting classes
 
 
-def split_by_evidence(
-    surrogate: ConjugateSurrogate, sums: Tensor, label: Tensor, num_classes: int
-) -> Tensor:
-    """Split every class in two, by assigning each segment to the half that it fits better.
-
-    Each half starts from one *seed* segment. The first seed is a random segment of the class, and
-    the second is the segment least like the first. The other segments are then repeatedly assigned
-    to the half whose log evidence gains more from them. Each class keeps the best of a few such
-    attempts. A class with a single segment stays whole.
-
-    :param sums: (n, Z), the sums of the segments.
-    :returns: (n,), the half of each segment. Class ``c`` is split into ``2c`` and ``2c + 1``.
-    """
-    index = torch.arange(len(sums), device=sums.device)
-    evidence_alone = surrogate.log_evidence(sums)
-    num_frames = frame_counts(sums).clamp(min=1)
-    best_halves = 2 * label
-    best_evidence = sums.new_full((num_classes,), -math.inf)
-    for _ in range(EVIDENCE_SPLIT_TRIES):
-        # For each segment, `first` and `second` are the indices of the two seeds of its class.
-        first = _argmax_by_class(torch.rand_like(evidence_alone), label, num_classes)[label]
-        evidence_with_first = surrogate.log_evidence(sums + sums[first])
-        similarity = (evidence_with_first - evidence_alone - evidence_alone[first]) / num_frames
-        dissimilarity = (-similarity).where(index != first, -math.inf)
-        second = _argmax_by_class(dissimilarity, label, num_classes)[label]
-
-        candidates = torch.stack([sums[first], sums[second]], 1)  # (n, 2, Z)
-        is_member = torch.stack([index == first, index == second], 1)
-        for _ in range(EVIDENCE_SPLIT_ROUNDS):
-            side = surrogate.membership_gain(sums, candidates, is_member).argmax(1)
-            side = side.where(index != second, 1).where(index != first, 0)  # the seeds stay apart
-            half_sums = sum_by_label(sums, 2 * label + side, 2 * num_classes)
-            half_sums = half_sums.unflatten(0, (num_classes, 2))
-            candidates = half_sums[label]
-            is_member = one_hot(side, 2)
-
-        evidence = surrogate.log_evidence(half_sums).sum(1)
-        best_halves = (2 * label + side).where((evidence > best_evidence)[label], best_halves)
-        best_evidence = evidence.maximum(best_evidence)
-    return best_halves
-
-
 def split_by_scores(
     surrogate: ConjugateSurrogate, sums: Tensor, label: Tensor, num_classes: int
 ) -> Tensor:
@@ -313,10 +248,7 @@ def split_by_scores(
 
     A segment's score vector is the gradient of its log likelihood with respect to the parameters of
     its class, and is whitened by the Fisher information. The clustering is attempted a few times,
-    and each class keeps the split with the highest log evidence. This function is several times
-    quicker than ``split_by_evidence`` but less accurate, so it suits a search that runs many chains
-    and keeps one. The scores need a prior on the noise, so the function cannot be used if
-    ``surrogate.has_fixed_noise`` is true.
+    and each class keeps the split with the highest log evidence.
 
     :param sums: (n, Z), the sums of the segments.
     :returns: (n,), the half of each segment. Class ``c`` is split into ``2c`` and ``2c + 1``.
@@ -334,17 +266,6 @@ def split_by_scores(
     evidence = surrogate.log_evidence(half_sums) + surrogate.log_evidence(class_sums - half_sums)
     best_try = evidence.argmax(0)
     return 2 * label + sides.gather(1, best_try[label, None])[:, 0].long()
-
-
-def _argmax_by_class(score: Tensor, label: Tensor, num_classes: int) -> Tensor:
-    """Return the index (C,) of the segment with the highest ``score`` (n,) in each class.
-
-    The index for a class with no segments is meaningless.
-    """
-    is_member = one_hot(label, num_classes).bool()
-    # With finite scores, a member of the class always beats the -inf of other segments.
-    finite_score = score.clamp(min=torch.finfo(score.dtype).min)
-    return finite_score[:, None].where(is_member, -math.inf).argmax(0)
 
 
 def _two_means(points: Tensor, label: Tensor, num_classes: int) -> Tensor:
@@ -402,7 +323,6 @@ def merge_clusters(
     label: Tensor,
     max_clusters: int,
     penalty: float = 0.0,
-    size_normalisation: float = 0.0,
 ) -> Tensor:
     """Merge pairs of clusters greedily, until at most ``max_clusters`` remain and no merge helps.
 
@@ -411,20 +331,12 @@ def merge_clusters(
 
         gain = log_evidence(a and b together) - log_evidence(a) - log_evidence(b)
 
-    While some pair has ``gain + penalty > 0``, the pair with the largest gain is merged. If there
-    is no such pair but too many clusters remain, a merge is forced. A forced merge takes the pair
-    that loses least, after an optional correction for the clusters' sizes. It maximises::
-
-        gain * (1 / size(a) + 1 / size(b)) ** size_normalisation
-
-    A cluster's size is its number of frames, plus the frames of about two average segments.
+    The pair with the largest gain is merged, so long as ``gain + penalty > 0`` or too many clusters
+    remain.
 
     :param sums: (n, Z), the sums of the segments.
     :param label: (n,), the cluster in which each segment starts.
     :param penalty: the cost of keeping a cluster, in nats.
-    :param size_normalisation: the exponent above, from 0 to 1. The loss from a merge grows with the
-        clusters' sizes. So at 0, two different rare motions may be merged before the two halves of
-        a common one. At 1, that effect of size is roughly cancelled.
     :returns: (n,), the cluster of each segment, numbered from 0 without gaps.
     """
     label = label.unique(return_inverse=True)[1]
@@ -443,18 +355,11 @@ def merge_clusters(
         gain[first, second] = gain[second, first] = merge_gain(first, second)
 
     is_active = torch.ones_like(evidence, dtype=torch.bool)
-    pseudo_frames = LINKAGE_PSEUDO_SEGMENTS * frame_counts(sums).mean() + 1
     for num_active in range(num_clusters, 1, -1):
-        if gain.max() + penalty > 0:
-            best_pair = gain.argmax()
-        elif num_active > max_clusters:
-            inverse_size = 1 / (frame_counts(cluster_sums) + pseudo_frames)
-            linkage = gain * (inverse_size + inverse_size[:, None]) ** size_normalisation
-            best_pair = linkage.argmax()
-        else:
+        if num_active <= max_clusters and gain.max() + penalty <= 0:
             break
         # Move the source cluster into the target, and recompute the gains that involve them.
-        target, source = divmod(int(best_pair), num_clusters)
+        target, source = divmod(int(gain.argmax()), num_clusters)
         label = label.where(label != source, target)
         is_active[source] = False
         evidence[target] += evidence[source] + gain[target, source]
