@@ -37,7 +37,7 @@ tutorials: .venv/has-tutorials
 	$(BIN)/jupyter lab tutorials
 
 benchmarks: .venv/has-benchmarks
-	for name in paper features accuracy ingredients waiting reading report correcting filling speed scaling mixing effects; do $(BIN)/python benchmarks/$$name.py || exit 1; done
+	for name in paper features accuracy ingredients variants waiting reading report correcting filling comparing speed scaling mixing effects; do $(BIN)/python benchmarks/$$name.py || exit 1; done
 
 .venv/has-package: setup.cfg
 	$(PYTHON) -m venv .venv

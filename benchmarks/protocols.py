@@ -6,8 +6,7 @@ A protocol says what the method is told besides the recordings, as three kinds o
 - "examples": those two, and the true labels of a few segments of each label;
 - "blind": nothing.
 
-``accuracy.py``, ``comparing.py``, ``correcting.py``, ``ingredients.py`` and ``waiting.py`` use this
-module.
+The scripts that score ``segment`` on the labelled data sets use this module.
 """
 
 import os
@@ -59,11 +58,11 @@ class Score(NamedTuple):
 Method = Callable[[Task], np.ndarray]
 
 
-def ours(task: Task) -> np.ndarray:
-    """Label the frames with ``segment``, and return each frame's class name."""
+def ours(task: Task, **arguments: object) -> np.ndarray:
+    """Label the frames with ``segment``, given any further arguments, and return their names."""
     known = task.known and [list(labels) for labels in task.known]
     options = {"mean_duration": task.duration, "seed": task.seed, "progress": False}
-    result = segment(task.recordings, task.num_classes, labels=known, **options)
+    result = segment(task.recordings, task.num_classes, labels=known, **options, **arguments)
     return np.array(result.class_names)[np.concatenate(result.labels)]
 
 

@@ -548,7 +548,8 @@ class BlockedGibbs:
         with torch.random.fork_rng():
             statistics = sampler.total_statistics(random_start(sampler, chains[:1]))[0]
             log_density = float(log_joint(chains[0].trace(), statistics))
-        settings: tuple[object, ...] = (*counts, search)
+        search_setting = search is not None if search in (None, SearchConfig()) else search
+        settings: tuple[object, ...] = (counts.kept_sweeps, counts.num_warmup, search_setting)
         if self._optimiser is not None:
             optim, num_steps = self._optimiser
             settings = (*settings, private_api.optimiser_arguments(optim), num_steps)
