@@ -677,7 +677,10 @@ def _draw_given_segments(
         return history
     advance_bar = bar.begin(SAMPLING_STAGE, 1)
     state = history.state
-    statistics = sampler.total_statistics(state.select_chains([0])) * len(state.chains)
+    if sampler.draws_missing_values(state.chains[0]):  # each chain gets its own draw of them
+        statistics = sampler.total_statistics(state)
+    else:
+        statistics = sampler.total_statistics(state.select_chains([0])) * len(state.chains)
     chains, draws = state.chains, []
     for _ in range(num_draws):
         chains = sampler.update_parameters(chains, statistics, tune=False)

@@ -6,7 +6,8 @@ on the one best draw. So each frame is instead predicted from the frames before 
     elpd = sum over frames of log(mean over draws of p(frame | earlier frames, draw))
 
 Each term is a normalised density, so the sum is a proper log score of the recording, and each term
-rests on many draws. The draws are not reweighted by the earlier frames.
+rests on many draws. The draws are not reweighted by the earlier frames. A new recording's unknown
+subject or offset is integrated out at one draw only, so that part of the score is approximate.
 
 Independent chains may sit in different modes of the posterior. Pooling their draws would reward a
 fit for the disagreement, so each chain is scored alone, as a *replicate*. Chains that share their
@@ -181,8 +182,7 @@ class _Fit(NamedTuple):
         channels). The preparation's summary channels are not among them.
     :ivar is_observed: which of the model's frames have any of those values; (frames,).
     :ivar recording: the index of each observed frame's recording.
-    :ivar num_candidates: the number of fitted subjects of which each piece was given the likeliest,
-        or one if no subject was chosen in that way.
+    :ivar has_chosen_subjects: whether each piece was given the likeliest of the fitted subjects.
     """
 
     name: str
@@ -193,7 +193,7 @@ class _Fit(NamedTuple):
     values: Tensor
     is_observed: Tensor
     recording: Tensor
-    num_candidates: int
+    has_chosen_subjects: bool
 
     @classmethod
     def build(cls, name: str, result: Result, sequences: Sequences, kwargs: ModelKwargs) -> "_Fit":
@@ -235,8 +235,8 @@ class _Fit(NamedTuple):
         recording = piece_recording.repeat_interleave(signal.lengths)[is_observed]
         channels = [names[column] for column in columns]
         hsmm = fitted.trace(signal).hsmm
-        candidates = 1 if "subjects" in kwargs else max(1, fitted.num_subjects)
-        return cls(name, fitted, batch, hsmm, channels, values, is_observed, recording, candidates)
+        is_chosen = fitted.num_subjects > 1 and "subjects" not in kwargs
+        return cls(name, fitted, batch, hsmm, channels, values, is_observed, recording, is_chosen)
 
 
 def _require_same_units(first: _Fit, second: _Fit) -> None:
@@ -380,9 +380,13 @@ def _score_replicate(fit: _Fit, chains: list[int], num_draws: int, score_end: bo
     latest_observed = (is_observed.cumsum(0) - 1).clamp(min=0)
     by_frame = latest_observed.bincount(by_model_frame)
 
-    # A piece's subject or offset may have been chosen to suit the very frames that are scored. The
-    # score then pays for that choice: by the subject's prior probability, or by Laplace's method.
-    by_piece = fitted.preparation.log_jacobian(fit.batch) - math.log(fit.num_candidates)
+    # A piece's subject or offset may have been chosen to suit the very frames that are scored. A
+    # correction averages over all subjects, or integrates the offset out by Laplace's method.
+    by_piece = fitted.preparation.log_jacobian(fit.batch).clone()
+    if fit.has_chosen_subjects:
+        by_subject = fitted.log_likelihood_by_subject(signal)
+        chosen = by_subject.gather(0, fitted.kwargs["subjects"][None])[0]
+        by_piece += by_subject.logsumexp(0) - math.log(fitted.num_subjects) - chosen
     if fitted.random_intercepts is not None and fitted.kwargs.get("subjects") is None:
         by_piece += fitted.random_intercepts.log_occam_factor(
             fitted.preparation(fit.batch), fitted.trace, len(fit.channels)

@@ -298,7 +298,7 @@ class FittedModel:
             the fitted recordings.
         """
         if batch is not None and self.num_subjects > 1 and "subjects" not in (model_kwargs or {}):
-            likeliest = self._likeliest_subjects(batch)
+            likeliest = self.log_likelihood_by_subject(self.preparation(batch)).argmax(0)
             return replace(self, kwargs={**(model_kwargs or {}), "subjects": likeliest})
         kwargs = dict(kwargs_for_new_recordings(self.kwargs, model_kwargs))
         # `longest_gap` is set only in a fit of `segment`. In a user's own model, an argument named
@@ -309,15 +309,14 @@ class FittedModel:
         return replace(self, kwargs=kwargs)
 
     @torch.no_grad()
-    def _likeliest_subjects(self, batch: Batch) -> Tensor:
-        """Return, for each piece, the fitted subject under whose parameters it is likeliest."""
-        signal = self.preparation(batch)
+    def log_likelihood_by_subject(self, signal: Signal) -> Tensor:
+        """Return each piece's log likelihood as each fitted subject's; (subjects, pieces)."""
         log_likelihoods = []
         for subject in range(self.num_subjects):
             subjects = torch.full_like(signal.lengths, subject)
             trace = replace(self, kwargs={"subjects": subjects}).trace(signal)
             log_likelihoods.append(posterior.log_likelihood(hsmm_tensors_from_traces([trace])))
-        return torch.cat(log_likelihoods).argmax(0)
+        return torch.cat(log_likelihoods)
 
     def prediction_notes(self, batch: Batch | None) -> list[Note]:
         """Return the warnings that a user should see when the fit is applied to new recordings.

@@ -112,17 +112,15 @@ class RandomIntercepts(NamedTuple):
             precision = 1 / prior_variance + sum over c of n[c] * noise_precision[c]
             precision @ mean = prior_mean / prior_variance + sum of n[c] * noise_precision[c] @ r[c]
 
-        If frames lack only some channels, this is approximate. Then ``n[c]`` counts the most often
-        observed channel.
+        If frames lack some channels, each channel has its own count and mean. Entry (d, e) of the
+        noise precision is then weighted by the geometric mean of the counts of d and e. That is
+        exact for independent channels, and otherwise approximate.
 
         :returns: the offsets (N, D), and the lower Cholesky factors (N, D, D) of their precisions.
         """
         hsmm = trace_model(signal).hsmm
         gaussian = gaussian_emission(hsmm)
         assert gaussian is not None
-        noise_precision = gaussian.precision
-        if not gaussian.full_covariance:
-            noise_precision = noise_precision[:, 0].diag_embed()
         data = signal.data.double()
         prior_precision = 1 / self.prior_variance.to(data)
         recording = torch.repeat_interleave(signal.lengths)  # (frames,)
@@ -137,16 +135,16 @@ class RandomIntercepts(NamedTuple):
             ]
             pair = recording * hsmm.num_classes + segments.frame_labels(signal.lengths)
             residuals = group_means(data - templates, pair, shape[0] * shape[1]).unflatten(0, shape)
-            num_observed = torch.zeros_like(residuals).flatten(0, 1)
-            num_frames = (
-                num_observed.index_add_(0, pair, (~data.isnan()).double()).amax(1).view(shape)
-            )
+            counts = torch.zeros_like(residuals)  # (N, C, D)
+            counts.flatten(0, 1).index_add_(0, pair, (~data.isnan()).double())
 
-            precision = torch.einsum("nc,cde->nde", num_frames, noise_precision)
+            if gaussian.full_covariance:
+                by_class = (counts[..., None] * counts[..., None, :]).sqrt() * gaussian.precision
+                precision, weighted = by_class.sum(1), (by_class @ residuals[..., None]).sum((1, 3))
+            else:
+                by_class = counts * gaussian.precision[:, 0]
+                precision, weighted = by_class.sum(1).diag_embed(), (by_class * residuals).sum(1)
             cholesky = torch.linalg.cholesky(precision + prior_precision.diag())
-            weighted = torch.einsum(
-                "cde,nce->nd", noise_precision, num_frames[..., None] * residuals
-            )
             weighted += prior_precision * self.prior_mean.to(data)
             offsets = torch.cholesky_solve(weighted[..., None], cholesky)[..., 0]
         return offsets, cholesky

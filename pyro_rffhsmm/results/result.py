@@ -521,6 +521,9 @@ class Result:
         segmentation and makes no search. So it is quick, and its classes keep their numbers and
         names. A variant that should find classes of its own needs a new call of :func:`segment`.
 
+        A refit uses the default sampler, without any ``optim``, ``updates`` or ``schedule`` that
+        you gave :class:`BlockedGibbs`. Params that were learnt keep their values.
+
         :param sequences: the recordings that were fitted. They are needed only if the result was
             loaded from a file.
         :param model: the new model, as for :func:`segment`: a class or function that builds it. If

@@ -161,16 +161,27 @@ class Sampler:
 
         The other arguments are as in ``sweep``.
 
-        :param num_updates: how many times to apply the plan. The statistics are collected once.
+        :param num_updates: how many times to apply the plan. The statistics are collected only
+            once, unless they hold draws of missing values.
         :returns: updated copies of the chains.
         """
         chains = state.chains
-        statistics = self.total_statistics(state)
-        if may_be_impossible:
-            statistics = list(map(_drop_impossible_counts, chains, statistics))
-        for _ in range(num_updates):
+        for step in range(num_updates):
+            if step == 0 or self.draws_missing_values(chains[0]):
+                statistics = self.total_statistics(state._replace(chains=chains))
+                if may_be_impossible:
+                    statistics = list(map(_drop_impossible_counts, chains, statistics))
             chains = self.update_parameters(chains, statistics, tune)
         return chains
+
+    def draws_missing_values(self, chain: Chain) -> bool:
+        """Return whether any rank's statistics may hold draws of missing values.
+
+        The statistics then depend on the chain's values, and not only on its segmentation.
+        """
+        gaussian = gaussian_emission(chain.last_trace().hsmm)
+        is_coupled = gaussian is not None and gaussian.couples_channels
+        return is_coupled and not all(self.shards.gather(self.frames.is_complete))
 
     def update_parameters(
         self, chains: list[Chain], statistics: list[Statistics], tune: bool

@@ -25,7 +25,9 @@ from pyro_rffhsmm import (
     segment,
     write_report,
 )
+from pyro_rffhsmm.infer.search.starts import MAX_PRIOR_LOSS, adopt_values
 from pyro_rffhsmm.metrics import normalized_hamming_distance as error
+from pyro_rffhsmm.sweep.tracing import BoundModel, Chain, initial_trace
 from pyro_rffhsmm.util.notes import NoteWarning
 
 ALL = datasets.gestures(3, 10, num_classes=3)
@@ -269,6 +271,30 @@ def test_refits_accumulate_priors_until_the_model_is_replaced(base):
         "spread",
     ]
     assert type(first.refit(model=MotionModel).model) is MotionModel
+
+
+def test_a_refit_whose_weights_start_afresh_finds_the_noise_despite_missing_values():
+    """Values that were imputed only once, at random weights, would inflate the noise fourfold."""
+    random = np.random.default_rng(0)
+    data = [table.assign(x0=table["x0"].mask(random.random(len(table)) < 0.6)) for table in DATA]
+    base = segment(data, **QUICK)
+    variant = base.refit(model=partial(PerformedMotions, features=RandomFourierFeatures(30, 0.12)))
+    before, after = (fit.samples["precision"].inverse()[..., 0, 0] for fit in (base, variant))
+    assert abs(after.mean() - before.mean()) < 4 * before.std((0, 1)).mean()
+
+
+def test_a_refit_starts_a_hierarchy_at_its_fitted_values():
+    """The fitted ``child`` is plausible only under the fitted ``parent``."""
+
+    def model(data, lengths):
+        parent = pyro.sample("parent", dist.Normal(0.0, 1.0))
+        child = pyro.sample("child", dist.Normal(parent, 1e-3))
+        RFFHSMM(3, 15, 20, 30, precision=child.exp())(data, lengths)
+
+    bound_model = BoundModel(model, torch.randn(40, 2), torch.tensor([40]), {})
+    chain = Chain.from_trace(bound_model, initial_trace(bound_model))
+    fitted = {"parent": torch.tensor(2.5), "child": torch.tensor(2.501)}
+    assert adopt_values(chain, fitted, MAX_PRIOR_LOSS) == ["parent", "child"]
 
 
 def test_a_refit_keeps_known_labels():

@@ -331,6 +331,12 @@ def test_a_networks_buffers_are_left_alone_and_are_in_the_samples():
     standardised = (hidden - hidden.mean(0)) / (hidden.var(0) + net[1].eps).sqrt()
     torch.testing.assert_close(net.eval()(positions), standardised)
 
+    # The samples, buffers included, can start another run.
+    last = {name: draws[:, -1] for name, draws in result.samples.items()}
+    with pytest.warns(UserWarning, match="not learnt"):
+        again = BlockedGibbs(model).run(FITTED, 1, init=last)
+    assert torch.equal(again.samples["net$$$0.weight"][:, -1], last["net$$$0.weight"])
+
 
 def test_a_fit_to_prepared_recordings_says_what_it_cannot_do(tmp_path):
     first = load(FIXTURES / "format1_motion.pt")

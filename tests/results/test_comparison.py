@@ -207,32 +207,36 @@ def test_one_density_has_one_score_however_the_recordings_are_prepared(with_leve
 
 
 def test_the_offset_of_a_new_recording_is_integrated_out(with_levels):
-    """With one Gaussian for all frames, Laplace's method is exact."""
+    """With one Gaussian for all frames, Laplace's method is exact, even if values are missing."""
     variance = torch.full((2,), 0.25)
     no_match = torch.zeros(2, 1).double()
     intercepts = RandomIntercepts(no_match, torch.zeros(1, 2), 0.5, torch.zeros(2), variance)
     results = {"none": with_levels([[0.3]])}
     results["offsets"] = with_levels([[0.3]], random_intercepts=intercepts)
-    recordings = [torch.randn(12, 2) + 1, torch.randn(7, 2) - 0.5]
+    recordings = [torch.randn(12, 2) + 1, torch.randn(7, 2) - 0.5, torch.randn(9, 2) + 1]
+    recordings[1][:, 0] = recordings[2][:6, 1] = math.nan
+    channels = [x[~x.isnan()] for recording in recordings for x in recording.T]
     expected = sum(
-        dist.MultivariateNormal(torch.full((len(x),), 0.3), torch.eye(len(x)) + 0.25).log_prob(x.T)
-        for x in recordings
+        dist.MultivariateNormal(torch.full((len(x),), 0.3), torch.eye(len(x)) + 0.25).log_prob(x)
+        for x in channels
+        if len(x)
     )
     actual = compare(results, recordings)["elpd"]["offsets"]
-    assert actual == pytest.approx(float(expected.sum()), rel=1e-5)
+    assert actual == pytest.approx(float(expected), rel=1e-5)
 
 
-def test_choosing_the_likeliest_subject_costs_its_prior_probability(with_levels):
+def test_the_density_of_an_unknown_subject_is_the_mean_over_the_fitted_ones(with_levels):
     def by_subject(data, lengths, subjects):
-        loc = pyro.sample("level", dist.Normal(0.0, 1.0)) + torch.tensor([0.0, 3.0])
+        loc = pyro.sample("level", dist.Normal(0.0, 1.0)) + torch.tensor([0.0, 0.2])
         emission = dist.Normal(loc.view(2, 1, 1, 1).expand(2, 2, 4, 2), 1.0).to_event(1)
         return observe(data, lengths, emission, groups=subjects)
 
     results = {name: with_levels([[0.0]], by_subject, num_subjects=2) for name in "ab"}
-    recordings = [torch.randn(9, 2) + 3]
+    recordings = [torch.randn(9, 2)]
     given = compare(results, recordings, model_kwargs={"subjects": [1]})["elpd"]["a"]
-    assert given == pytest.approx(normal_score(recordings, 3.0))
-    assert compare(results, recordings)["elpd"]["a"] == pytest.approx(given - math.log(2))
+    assert given == pytest.approx(normal_score(recordings, 0.2))
+    mixture = np.logaddexp(given, normal_score(recordings, 0.0)) - math.log(2)
+    assert compare(results, recordings)["elpd"]["a"] == pytest.approx(mixture)
 
 
 def test_scores_in_other_units_are_refused(with_levels):

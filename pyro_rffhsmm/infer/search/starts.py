@@ -143,8 +143,9 @@ def adopt_values(chain: Chain, values: Values, max_prior_loss: float = math.inf)
         more than this far below that of the chain's own value.
     :returns: the names of the sites that were set.
     """
-    trace, adopted = chain.trace(), []
+    adopted = []
     for name, old_value in list(chain.values.items()):
+        trace = chain.trace()  # this site's prior may depend on the values adopted so far
         if name in trace.conditioned or name not in values or values[name].shape != old_value.shape:
             continue
         value = values[name].detach().to(old_value)

@@ -40,6 +40,9 @@ from pyro_rffhsmm.util.checks import check_memory
 # Each diagonal element of a Gram matrix is increased by this share of its value. Regressors may be
 # nearly collinear and a prior almost flat, so the Cholesky factorisation could otherwise fail.
 RELATIVE_JITTER = 1e-12
+# The rounding error of every eigenvalue grows with the largest one. So `draw_by_eigenvectors` gives
+# way to Cholesky factors if the posterior precision exceeds the prior's by more than this factor.
+MAX_EIGENVALUE = 1e10
 # With fewer channels than this, their Cholesky factorisations cost less than an eigendecomposition.
 MIN_CHANNELS_FOR_EIGENVECTORS = 8
 # The memory for each element of the shared terms' precision matrix: three copies in float64.
@@ -416,7 +419,7 @@ def draw_by_eigenvectors(sums: RegressionSums, term: RegressionTerm) -> Tensor |
     ``I + gram (x) noise precision``, which the eigenvectors of the two factors diagonalise. That
     replaces a Cholesky factorisation for each channel by one eigendecomposition.
 
-    :returns: None if this method does not apply or would save nothing.
+    :returns: None if this method does not apply, would save nothing, or would be inaccurate.
     """
     gram, cross, precision = sums
     is_shared = gram.size(2) == term.precision.size(-1) == 1
@@ -425,12 +428,14 @@ def draw_by_eigenvectors(sums: RegressionSums, term: RegressionTerm) -> Tensor |
         return None
     gram, scale = gram[:, :, 0], term.precision.rsqrt()
     gram_values, gram_vectors = torch.linalg.eigh(scale * gram * scale.mT)
-    gram_values = gram_values.clamp(min=0) + RELATIVE_JITTER * gram_values[..., -1:]
     projected = gram_vectors.mT @ (scale * (cross - gram @ term.loc))
     if sums.has_full_covariance:
         precision, noise_vectors = torch.linalg.eigh(precision)
         projected = projected @ noise_vectors
-    variance = 1 / (1 + gram_values[..., None] * precision[..., None, :])
+    eigenvalues = 1 + gram_values.clamp(min=0)[..., None] * precision[..., None, :]
+    if eigenvalues.max() > MAX_EIGENVALUE:
+        return None
+    variance = 1 / eigenvalues
     weights = variance * projected * precision[..., None, :]
     weights = weights + variance.sqrt() * torch.randn_like(weights)
     if sums.has_full_covariance:

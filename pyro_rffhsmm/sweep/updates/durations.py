@@ -57,8 +57,9 @@ class DurationResampling(Update):
         candidate[k] ~ Normal(centre, V)      for k = 1 .. K - 1, and candidate[0] = x
         new x        = candidate[k], with probability proportional to its conditional density
 
-    Given the centre, all K candidates are exchangeable, so the move leaves the conditional
-    invariant: Tjelmeland (2004), "Using all Metropolis-Hastings proposals to estimate mean values".
+    The joint density is the conditional density of ``x`` times a function that is symmetric in all
+    K candidates, so the move leaves the conditional invariant: Tjelmeland (2004), "Using all
+    Metropolis-Hastings proposals to estimate mean values".
     Each unit's covariance V is tuned in warm-up, and so follows any correlation between the sites.
 
     :param prior_scales: (U, P), the spread of the priors in unconstrained space.

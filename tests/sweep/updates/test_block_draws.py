@@ -47,6 +47,23 @@ def test_a_draw_by_eigenvectors_is_from_the_posterior(is_full):
     assert_distributed_as(draw_by_eigenvectors(sums, term), *posterior)
 
 
+def test_a_vague_prior_on_one_regressor_does_not_spoil_a_draw_by_eigenvectors():
+    """The draw must be right while it is made, and is declined once rounding would dominate."""
+    gram, cross, noise, loc, prior_precision, *_ = regression(True, (J, 1))
+    sums = RegressionSums(gram.expand(1, C, 1, J, J), cross.expand(1, C, J, D), noise[None, None])
+
+    def draw(first_precision):
+        prior_precision[0] = first_precision
+        prior = loc.expand(1, C, J, D), prior_precision.expand(1, C, J, 1)
+        return draw_by_eigenvectors(sums, RegressionTerm(range(J), *prior, None))
+
+    draws = draw(1e-8)
+    precision = torch.kron(gram, noise) + prior_precision.expand(J, D).flatten().diag()
+    mean = torch.linalg.solve(precision, (cross @ noise + prior_precision * loc).flatten())
+    assert_distributed_as(draws, mean, precision)
+    assert draw(1e-16) is None
+
+
 @pytest.mark.parametrize("is_rotated", [True, False])
 def test_scans_over_channels_reach_the_posterior_from_far_away(is_rotated):
     gram, cross, noise, loc, prior_precision, *posterior = regression(True, (J, D))
