@@ -23,11 +23,11 @@ from pyro_rffhsmm.results import Result
 from pyro_rffhsmm.results.prediction import ChainOrigin, private_copy
 from pyro_rffhsmm.results.recipe import ModelFactory, ModelRecipe, check_factory, is_factory
 from pyro_rffhsmm.signals.recordings import Batch
-from pyro_rffhsmm.sweep.priors import Priors, check_priors, with_priors
+from pyro_rffhsmm.sweep.priors import Priors, check_priors, split_priors, with_priors
 from pyro_rffhsmm.sweep.tracing import BoundModel, Model, ModelTrace, select_draw
 from pyro_rffhsmm.util.checks import check_count
 from pyro_rffhsmm.util.global_state import one_thread
-from pyro_rffhsmm.util.notes import Note, NoteKind
+from pyro_rffhsmm.util.notes import Note, NoteKind, abridge
 from pyro_rffhsmm.util.progress import Progress
 from pyro_rffhsmm.util.shards import Shards
 
@@ -63,6 +63,13 @@ def refit(
 
     # Build the variant.
     recipe = base.recipe or _recipe_like(base_trace, segments, shards)
+    notes = [REFIT_NOTE]
+    if model is not None and priors is None and (swapped := split_priors(fitted.model)[1]):
+        text = (
+            f"The priors that were swapped in for {abridge(list(swapped))} do not carry over to a "
+            "new model. Pass them again as priors=, or pass priors={} to use the model's own."
+        )
+        notes.append(Note.warning(NoteKind.SETTINGS, text))
     if model is None:
         model = variant = private_copy(fitted.model)
     elif is_from_segment or is_factory(model):
@@ -98,7 +105,7 @@ def refit(
         )
 
     # Give the result the base's preparation and classes.
-    notes = [REFIT_NOTE, *result.sampler_notes]
+    notes += result.sampler_notes
     result.fitted.merging = fitted.merging
     if is_from_segment:
         use = SubjectUse.of(bound_model, trace, model, recipe.num_subjects)

@@ -99,9 +99,9 @@ class SubjectUse(NamedTuple):
 def with_centred_offsets(chain: Chain) -> Values:
     """Return the chain's values, with the mean of the subjects' offsets moved into the templates.
 
-    The offsets then average to their prior mean, which is what a recording of an unknown subject is
-    first taken to have. Nothing is moved if the model has no offsets, or if its templates have no
-    site of weights that can add a constant.
+    The offsets then average to their prior mean, so the templates suit a typical new subject.
+    Nothing is moved if the model has no offsets, or if its templates have no site of weights that
+    can add a constant.
     """
     trace, values = chain.trace(), dict(chain.values)
     site, weights_site = offset_site(trace), find_argument_site(trace, "weights")

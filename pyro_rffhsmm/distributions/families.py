@@ -80,7 +80,10 @@ def broadcast_prior(name: str, prior: Any, shape: Sequence[int], event_dim: int)
             f"give one that broadcasts to {tuple(shape)}, with at most {event_dim} event dims."
         )
     if prior.batch_shape != batch_shape:
-        prior = prior.expand(batch_shape)
+        try:
+            prior = prior.expand(batch_shape)
+        except NotImplementedError:  # as for LKJ, and for subclasses with their own __init__
+            prior = ExpandedDistribution(prior, batch_shape)
     return dist.Independent(prior, event_dim - num_own_event_dims)
 
 

@@ -440,6 +440,7 @@ def _search_variance(totals: Tensor) -> float:
 
     A search returns the chain that agrees best with the others, so a chain that went astray hardly
     affects it. Such a chain would dominate the variance, so the worst of three or more is left out.
+    If no chain went astray, that understates the variance between chains, by about a third.
     """
     return _variance(totals.sort().values[1:] if len(totals) > 2 else totals)
 

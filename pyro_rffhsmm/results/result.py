@@ -528,7 +528,8 @@ class Result:
             loaded from a file.
         :param model: the new model, as for :func:`segment`: a class or function that builds it. If
             this result is from :class:`BlockedGibbs`, give a Pyro model or a class instead. By
-            default the model is the one that was fitted, with any priors that were swapped in.
+            default the model is the one that was fitted, with any priors that were swapped in. A
+            new model does not inherit those priors.
         :param priors: distributions that replace the priors of latent sites, by the sites' names.
         :param num_sweeps: the number of Gibbs sweeps, of which the first half are warm-up. The
             default is that of :func:`segment`, or as many as a run of ``BlockedGibbs`` made.

@@ -8,6 +8,7 @@ the sampler to Pyro's own algorithms, sees the new priors and only those.
 import copy
 import inspect
 from collections.abc import Mapping
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from typing import Any, NoReturn
 
@@ -15,10 +16,12 @@ import pyro.distributions as dist
 from pyro.poutine.messenger import Messenger
 from pyro.poutine.util import site_is_subsample
 from torch.distributions import Distribution
+from torch.distributions.constraints import Constraint
 
 from pyro_rffhsmm.distributions import HiddenSemiMarkov
 from pyro_rffhsmm.distributions.families import base_constraint, base_distribution, broadcast_prior
 from pyro_rffhsmm.sweep.tracing import Model
+from pyro_rffhsmm.util.global_state import isolated_state
 
 # New priors, by the names of their sites.
 Priors = Mapping[str, Distribution]
@@ -111,16 +114,29 @@ class _ReplacePriors(Messenger):
         if prior is None:
             msg["fn"] = _UnsavedPrior(name, old_prior)
             return
-        # Independent numbers would not form a probability vector or a precision matrix.
         old_support = base_constraint(old_prior.support)
-        if old_support.event_dim > len(base_distribution(prior).event_shape):
+        if old_support.event_dim and not _has_values_of_kind(prior, old_support):
             raise ValueError(
                 f"The site {name!r} has a {type(base_distribution(old_prior)).__name__} prior, "
-                f"whose values are of the kind {old_support}, but {prior!r} is over single "
-                "numbers. Give a prior over such values."
+                f"whose values are of the kind {old_support}, but those of {prior!r} are not. Give "
+                "a prior over such values."
             )
         shape = old_prior.batch_shape + old_prior.event_shape
         msg["fn"] = broadcast_prior(name, prior, shape, len(old_prior.event_shape))
+
+
+def _has_values_of_kind(prior: Distribution, support: Constraint) -> bool:
+    """Return whether a prior's values are probability vectors, say, if ``support`` asks for that.
+
+    Independent numbers never are. Any other prior with another support is judged by one draw.
+    """
+    if support.event_dim > len(base_distribution(prior).event_shape):
+        return False
+    if type(base_constraint(prior.support)) is type(support):
+        return True
+    with isolated_state(0), suppress(NotImplementedError):  # an improper prior cannot be sampled
+        return bool(support.check(prior.sample()).all())
+    return True
 
 
 class _UnsavedPrior(dist.TorchDistribution):

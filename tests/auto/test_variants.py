@@ -270,7 +270,8 @@ def test_refits_accumulate_priors_until_the_model_is_replaced(base):
         "weights",
         "spread",
     ]
-    assert type(first.refit(model=MotionModel).model) is MotionModel
+    with pytest.warns(NoteWarning, match="weights do not carry over"):
+        assert type(first.refit(model=MotionModel).model) is MotionModel
 
 
 def test_a_refit_whose_weights_start_afresh_finds_the_noise_despite_missing_values():

@@ -1,8 +1,12 @@
 """The split and merge moves of the search, checked on simulated segments of known motions."""
 
+from unittest.mock import patch
+
 import pytest
 import torch
 
+from pyro_rffhsmm import BlockedGibbs, MotionModel, datasets
+from pyro_rffhsmm.infer.search.config import SearchConfig
 from pyro_rffhsmm.infer.search.moves import merge_clusters, split_by_scores
 from pyro_rffhsmm.infer.search.surrogate import ConjugateSurrogate, NoisePrior, Residuals
 from pyro_rffhsmm.metrics import normalized_hamming_distance
@@ -75,3 +79,18 @@ def test_a_class_is_split_by_mean_if_the_noise_is_fixed():
     )
     fixed = surrogate._replace(noise_prior=NoisePrior(torch.ones(2), torch.inf))
     assert normalized_hamming_distance(split_by_scores(fixed, sums, 0 * motion, 1), motion) < 0.1
+
+
+def test_a_search_does_not_factorise_a_covariance_for_every_segment():
+    """With hundreds of channels, that would take most of the time of a run."""
+    num_channels = 23  # no other matrix has this size
+
+    def count_factorisations(num_segments):
+        recordings = datasets.gestures(1, num_segments, num_classes=2, num_channels=num_channels)
+        config = SearchConfig(annealing_sweeps=1, rounds=1, spare_chains=0)
+        with patch("torch.linalg.cholesky", wraps=torch.linalg.cholesky) as cholesky:
+            BlockedGibbs(MotionModel(2, 15, 20, 30)).run(recordings, 1, search=config)
+        shapes = [call.args[0].shape for call in cholesky.call_args_list]
+        return sum(shape[:-2].numel() for shape in shapes if shape[-1] == num_channels)
+
+    assert 0 < count_factorisations(120) < count_factorisations(20) + 100

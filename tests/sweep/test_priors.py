@@ -6,7 +6,7 @@ import pytest
 import torch
 import variants
 
-from pyro_rffhsmm import RFFHSMM, BlockedGibbs, adapt, datasets, load
+from pyro_rffhsmm import RFFHSMM, BlockedGibbs, MotionModel, adapt, datasets, load
 from pyro_rffhsmm.sweep.priors import with_priors
 
 DATA = datasets.gestures(2, 5, num_classes=3)
@@ -86,3 +86,12 @@ def test_a_prior_that_a_file_cannot_hold_is_needed_only_to_fit_again(tmp_path):
         adapt(loaded, DATA, "weights")
     refitted = loaded.refit(DATA, priors={"weights": dist.Normal(0.0, 0.001)})
     assert refitted.samples["weights"].abs().max() < 0.01
+
+
+def test_a_prior_over_another_kind_of_matrix_is_refused():
+    def plan(prior):
+        return BlockedGibbs(MotionModel(3, 15, 20, 30), priors={"precision": prior}).plan(DATA)
+
+    with pytest.raises(ValueError, match="of the kind PositiveDefinite"):
+        plan(dist.LKJCholesky(3, 1.0))
+    assert "Hamiltonian" in str(plan(dist.LKJ(3, 1.0)))  # a correlation matrix is positive definite
