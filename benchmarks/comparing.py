@@ -1,9 +1,9 @@
 """Measure whether ``compare`` detects a harmful change to the model, and ignores a change of seed.
 
 Every third recording of a data set is held out, and ``segment`` is fitted to the others with the
-true number of classes and the true median duration. A change multiplies the lengthscale of the
-templates, and is fitted both by a new call of ``segment`` and by ``refit``. The true labels of the
-held-out recordings give a second opinion on whether the change does harm.
+true number of classes and the true median duration. Each changed model is fitted both by a new call
+of ``segment`` and by ``refit``. The true labels of the held-out recordings give a second opinion on
+whether the change does harm.
 """
 
 import itertools
@@ -15,14 +15,17 @@ import numpy as np
 from common import SEEDS, header, row
 from protocols import load_task, on_two_cores
 
-from pyro_rffhsmm import PerformedMotions, RandomFourierFeatures, Result, compare, segment
+from pyro_rffhsmm import RFFHSMM, PerformedMotions, RandomFourierFeatures, Result, compare, segment
 from pyro_rffhsmm.metrics import normalized_hamming_distance
 
 warnings.filterwarnings("ignore", "The predictions of")  # the table shows the effective draws
 
 SETS = ["characters", "digits", "gait", "mocap6"]
-# The multiples of the default lengthscale, which is 0.12. The longer makes templates nearly flat.
-FACTORS = [5, 50]
+# The changed models. The default lengthscale is 0.12.
+CHANGES = {
+    "lengthscale x 5": partial(PerformedMotions, features=RandomFourierFeatures(40, 0.6)),
+    "`RFFHSMM`": RFFHSMM,
+}
 
 
 class Outcome(NamedTuple):
@@ -60,12 +63,11 @@ def compare_changes(set_name: str) -> dict[str, list[Outcome]]:
     defaults = {seed: fit(seed=seed) for seed in SEEDS}
     pairs = itertools.combinations(defaults.values(), 2)
     outcomes = {"another seed": [outcome(*pair) for pair in pairs]}
-    for factor in FACTORS:
-        model = partial(PerformedMotions, features=RandomFourierFeatures(40, factor * 0.12))
-        outcomes[f"lengthscale x {factor}"] = [
+    for change, model in CHANGES.items():
+        outcomes[change] = [
             outcome(default, fit(seed=seed, model=model)) for seed, default in defaults.items()
         ]
-        outcomes[f"lengthscale x {factor}, by refit"] = [
+        outcomes[f"{change}, by refit"] = [
             outcome(default, default.refit(model=model)) for default in defaults.values()
         ]
     return outcomes

@@ -340,4 +340,10 @@ def test_fits_of_segment_compare_with_refits_with_other_seeds_and_with_the_sampl
     results["loaded"] = load(tmp_path / "model.pt")
     table = compare(results, held_out, num_draws=12)
     assert set(table.index[table["elpd_diff"] > 2 * table["dse"]]) == {"flat", "one class"}
-    assert table.loc["loaded"].tolist() == pytest.approx(table.loc["seed 0"].tolist(), abs=1e-3)
+    assert table["elpd"]["loaded"] == pytest.approx(table["elpd"]["seed 0"], abs=1e-3)
+    # The file keeps the search's chains, so the loaded fit has the same error against another.
+    original, loaded = (
+        compare({"ours": results[name], "other": results["seed 1"]}, held_out, num_draws=12)
+        for name in ("seed 0", "loaded")
+    )
+    np.testing.assert_allclose(loaded, original, atol=1e-3)

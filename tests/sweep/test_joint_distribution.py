@@ -69,7 +69,8 @@ class GammaDurations(PerformedMotions):
 
 def segment_model(factory, priors=None, **options):
     """Build a tiny model as ``segment`` would, in which each recording has its own subject."""
-    wide = {"typical_prior": torch.tensor([1.0, 0.4]), "spread_prior": torch.tensor([-1.0, 0.4])}
+    # The median is uncertain and the spread is small, so that a few durations say much about both.
+    wide = {"typical_prior": torch.tensor([1.0, 0.5]), "spread_prior": torch.tensor([-1.7, 0.4])}
     features = RandomFourierFeatures(2, 0.3)
     model = factory(2, 2, 3, 4, features=features, num_positions=3, **wide, **options)
     return partial(with_priors(model.with_data_size(40, 2, 2), priors), subjects=[0, 1])
@@ -110,11 +111,14 @@ def simulate_data(hsmm, segments, with_missing_values):
     return data
 
 
-def compute_statistics(state, data):
+def compute_statistics(state, data, earlier):
     """Return the statistics to test, by name, for a state with one chain.
 
     They describe the sites and the segmentation, how well the sites explain the segmentation, and
     how well both explain the data.
+
+    :param earlier: the segmentation given which the sites were drawn. If the data say little, a new
+        segmentation would hide an error in the sites of the durations, by adapting to them.
     """
     trace = state.chains[0].trace()
     segments = state.segments[0]
@@ -130,7 +134,8 @@ def compute_statistics(state, data):
 
     # Take each segment's row of the three tables of probabilities.
     group = segments.sequence % hsmm.num_groups
-    tables = (log_table[0].exp() for log_table in hsmm.log_tables())
+    tables = [log_table[0].exp() for log_table in hsmm.log_tables()]
+    duration_table = tables[-1]
     initial, transition, duration = (table[group % len(table), label] for table in tables)
     if hsmm.transition_inputs is not None:
         next_start = (segments.start + LENGTHS[0] * segments.sequence).roll(-1)
@@ -145,6 +150,11 @@ def compute_statistics(state, data):
         "initial fit": initial[segments.start <= 0].mean(),
         "transition fit": transition[range(len(label) - 1), label[1:]][has_successor].mean(),
         "duration fit": duration[range(len(label)), segments.duration - hsmm.min_duration].mean(),
+        "earlier duration fit": duration_table[
+            earlier.sequence % len(duration_table),
+            earlier.label,
+            earlier.duration - hsmm.min_duration,
+        ].mean(),
     }
     for name, value in trace.latent_values().items():
         compressed = value.asinh()  # a heavy-tailed site has no finite moments before this
@@ -195,10 +205,11 @@ def run_geweke_test(model_name):
         history = []
         moved_sites = set()
         for _ in range(NUM_SWEEPS):
+            earlier = state.segments[0]
             state, data = simulate_and_sweep(state, tune=False)
             if not history:  # with the first data, the initial state is an exact joint draw
-                history.append(compute_statistics(initial_state, data))
-            history.append(compute_statistics(state, data))
+                history.append(compute_statistics(initial_state, data, earlier))
+            history.append(compute_statistics(state, data, earlier))
             for site, value in state.chains[0].values.items():
                 if not torch.equal(value, initial_values[site]):
                     moved_sites.add(site)

@@ -31,7 +31,7 @@ import torch
 from torch import Tensor
 
 from pyro_rffhsmm.distributions import HiddenSemiMarkov, LinearGaussian
-from pyro_rffhsmm.distributions.families import base_distribution
+from pyro_rffhsmm.distributions.families import base_distribution, support_has_parameters
 from pyro_rffhsmm.distributions.frames import Frames
 from pyro_rffhsmm.infer.search.config import SearchConfig
 from pyro_rffhsmm.infer.search.half_rate import (
@@ -235,10 +235,13 @@ def _sweep(
     has_dropout: bool = False,
 ) -> State:
     """Make one Gibbs sweep, at this share of the inverse temperature."""
-    draw_visible = partial(
-        _draw_visible, sampler, config.dropout * has_dropout, config.max_unknown_per_known
-    )
-    return replace(sampler, segment_filter=draw_visible).sweep(
+    # If the emission's support can move, hidden frames could end up outside it.
+    if not support_has_parameters(state.chains[0].trace().hsmm.emission):
+        draw_visible = partial(
+            _draw_visible, sampler, config.dropout * has_dropout, config.max_unknown_per_known
+        )
+        sampler = replace(sampler, segment_filter=draw_visible)
+    return sampler.sweep(
         state,
         tune=True,
         inverse_temperature=share * config.inverse_temperature,
