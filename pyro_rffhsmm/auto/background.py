@@ -16,10 +16,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from pyro_rffhsmm.distributions import HiddenSemiMarkov
-from pyro_rffhsmm.distributions.frames import Frames
 from pyro_rffhsmm.infer.search.surrogate import emission_means
-from pyro_rffhsmm.ops.types import Segments
 from pyro_rffhsmm.results.random_intercepts import group_means
 from pyro_rffhsmm.sweep.plan import offset_site
 from pyro_rffhsmm.sweep.sampler import Sampler, State
@@ -94,9 +91,10 @@ def find_background(sampler: Sampler, state: State) -> Background:
     than those that it was given.
     """
     trace, segments, frames = state.chains[0].trace(), state.segments[0], sampler.frames
-    means = fitted_means(trace.hsmm, frames, sampler.lengths, segments)
-    if means is None or trace.observed_data is not state.chains[0].bound_model.data:
+    templates = emission_means(trace.hsmm)
+    if templates is None or trace.observed_data is not state.chains[0].bound_model.data:
         return Background(None, None)
+    means = templates.flatten(0, -2)[trace.hsmm.emission_index(segments, frames, sampler.lengths)]
     num_classes = trace.hsmm.num_classes
     frame_label = segments.frame_labels(sampler.lengths)
     num_segments = segments.label.bincount(minlength=num_classes)
@@ -124,15 +122,6 @@ def find_background(sampler: Sampler, state: State) -> Background:
         return int((num_segments * qualifies).argmax()) if qualifies.any() else None
 
     return Background(most_frequent(is_idle), most_frequent(is_one_off))
-
-
-def fitted_means(
-    hsmm: HiddenSemiMarkov, frames: Frames, lengths: Tensor, segments: Segments
-) -> Tensor | None:
-    """Return each frame's template value (frames, channels), or None if there is no finite mean."""
-    means = emission_means(hsmm)
-    index = hsmm.emission_index(segments, frames, lengths)
-    return None if means is None else means.flatten(0, -2)[index]
 
 
 def _profile_classes(

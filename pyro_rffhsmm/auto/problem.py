@@ -72,7 +72,7 @@ COUNTING_ROUNDS = 4
 COUNTING_PENALTY = 0.01
 
 # A result records this many of the search's most central chains, from which `compare` estimates how
-# much another seed would change the fit. The others are too poor to be any seed's answer.
+# much another seed would change the fit. The other chains would never be selected.
 NUM_RECORDED_CHAINS = 4
 
 # Two stages of the progress bar.
@@ -256,6 +256,7 @@ class PreparedProblem:
         if examples is not None:
             durations = examples.duration.clamp(self.bounds.shortest, self.bounds.longest)
             recipe = recipe._replace(examples=torch.stack([examples.label, durations]))
+        # The model's priors should suit the number of frames that the search will really see.
         step = 2 if should_halve_rate(frames, hsmm, config, self.bounds.mean) else 1
         for_subsample = recipe._replace(
             num_frames=len(frames.value) // step,
@@ -279,8 +280,11 @@ class PreparedProblem:
                     config, num_chains = replace(config, annealing_sweeps=1, rounds=0), 1
                 chain = start_from_examples(sampler, chain, examples)
                 start = sampler.start_from([chain]).select_chains([0] * num_chains)
-            sampler.plan = PooledNoiseUpdate().added_to(plan)
+            if has_optional(bound_model.model, "with_pooled_noise"):
+                sampler.plan = PooledNoiseUpdate().added_to(plan)
             outcome = search(sampler, start, config, self.bounds.mean, on_step=on_step)
+        if outcome.interrupted and self.shards.size > 1:  # ranks may have stopped at other steps
+            raise KeyboardInterrupt
         return SearchResult(outcome, subject_use, searched_subjects, recipe)
 
     def sample_and_label(
@@ -375,7 +379,7 @@ class PreparedProblem:
         """Return whether the user's model and priors also suit this other number of classes."""
         try:
             self._inspect_model(num_classes)
-        except (ValueError, RuntimeError):
+        except (ValueError, RuntimeError, IndexError, AssertionError):
             return False
         return True
 

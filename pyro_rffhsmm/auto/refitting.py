@@ -11,7 +11,6 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
-from pyro_rffhsmm.auto.background import fitted_means
 from pyro_rffhsmm.auto.noise import shrink_covariance
 from pyro_rffhsmm.auto.segmenting import IGNORED_SAMPLER_NOTES
 from pyro_rffhsmm.auto.subjects import SubjectUse, for_raw_recordings
@@ -22,6 +21,7 @@ from pyro_rffhsmm.ops.types import Segments
 from pyro_rffhsmm.results import Result
 from pyro_rffhsmm.results.prediction import ChainOrigin, private_copy
 from pyro_rffhsmm.results.recipe import ModelFactory, ModelRecipe, check_factory, is_factory
+from pyro_rffhsmm.results.trajectories import frame_means
 from pyro_rffhsmm.signals.recordings import Batch
 from pyro_rffhsmm.sweep.priors import Priors, check_priors, split_priors, with_priors
 from pyro_rffhsmm.sweep.tracing import BoundModel, Model, ModelTrace, select_draw
@@ -62,7 +62,7 @@ def refit(
     is_from_segment = base.recipe is not None
 
     # Build the variant.
-    recipe = base.recipe or _recipe_like(base_trace, segments, shards)
+    recipe = base.recipe or _recipe_like(fitted.model, base_trace, segments, shards)
     notes = [REFIT_NOTE]
     if model is not None and priors is None and (swapped := split_priors(fitted.model)[1]):
         text = (
@@ -72,15 +72,15 @@ def refit(
         notes.append(Note.warning(NoteKind.SETTINGS, text))
     if model is None:
         model = variant = private_copy(fitted.model)
-    elif is_from_segment or is_factory(model):
+    elif is_from_segment:
         check_factory(model)
         if recipe.pooled_noise is None:
             recipe = recipe._replace(
                 pooled_noise=_residual_covariance(base_trace, segments, shards)
             )
         variant = recipe.build(model)
-    else:
-        variant = model
+    else:  # BlockedGibbs adapts no priors to the data, so neither does its refit
+        variant = recipe.call_factory(model) if is_factory(model) else model
     variant = with_priors(variant, priors)
     kwargs = recipe.model_kwargs(variant, signal.lengths) if is_from_segment else fitted.kwargs
     bound_model = BoundModel(variant, *signal, kwargs)
@@ -126,27 +126,33 @@ def refit(
     )
 
 
-def _recipe_like(trace: ModelTrace, segments: Segments, shards: Shards) -> ModelRecipe:
-    """Return a recipe for a base that has none, with its segments' median as the mean duration."""
+def _recipe_like(
+    model: Model, trace: ModelTrace, segments: Segments, shards: Shards
+) -> ModelRecipe:
+    """Return a recipe for a base that has none.
+
+    If the base's model has no attribute ``mean_duration``, its segments' median duration is used.
+    """
     hsmm = trace.hsmm
+    median_duration = statistics.median(shards.concatenate(segments.duration.tolist()))
     return ModelRecipe(
         hsmm.num_classes,
         hsmm.min_duration,
-        statistics.median(shards.concatenate(segments.duration.tolist())),
+        getattr(split_priors(model)[0], "mean_duration", median_duration),
         hsmm.max_duration,
         hsmm.censored,
         num_channels=hsmm.event_shape[1],
         num_frames=sum(shards.gather(hsmm.event_shape[0])),
+        num_subjects=hsmm.num_groups,
     )
 
 
 def _residual_covariance(trace: ModelTrace, segments: Segments, shards: Shards) -> Tensor | None:
     """Return the covariance (D, D) of the frames around the base's means; None without means."""
-    frames = trace.hsmm.make_frames(trace.observed_data, None)
-    means = fitted_means(trace.hsmm, frames, trace.hsmm.lengths, segments)
+    means = frame_means(trace, segments)
     if means is None:
         return None
-    residuals = frames.value.double() - means
+    residuals = trace.observed_data.double() - means
     scatter = shards.sum_over_ranks(residuals.nan_to_num().T @ residuals.nan_to_num())
     scale = shards.sum_over_ranks((~residuals.isnan()).sum(0)).clamp(min=1).double().sqrt()
     return shrink_covariance(scatter / torch.outer(scale, scale))

@@ -57,7 +57,7 @@ TIME_SCALE_WORK = 0.25
 # The work of inferring the number of classes.
 COUNTING_WORK = 0.5
 # The sampler's notes of these kinds are not passed on. Such notes judge the draws as a sample of
-# the posterior, whereas `segment` makes only a few sweeps, to settle the labels.
+# the posterior, whereas `segment` makes only a few sweeps, to get the labels.
 IGNORED_SAMPLER_NOTES = (NoteKind.CONVERGENCE, NoteKind.CHAIN_DISAGREEMENT)
 
 
@@ -97,10 +97,10 @@ def segment(
     you. A duration that is a bare number is always in frames. For seconds, give text such as
     ``"2.5s"``. Seconds need ``fps``, or recordings from :func:`read` that have a frame rate.
 
-    If you press Ctrl-C while the classes are being found or during the sweeps, you get a warning
-    and a rough result whose ``interrupted`` is True. Ctrl-C raises ``KeyboardInterrupt`` as usual
-    in the earlier stages, such as choosing the mean duration or the number of classes, and during
-    the sweeps of a distributed run.
+    If you press Ctrl-C while the classes are being found, or during the sweeps that ``num_sweeps``
+    asks for, you get a warning and a rough result whose ``interrupted`` is True. Ctrl-C raises
+    ``KeyboardInterrupt`` as usual in the other stages, such as choosing the mean duration or the
+    number of classes, and in a distributed run.
 
     :param sequences: one recording or a list of them, such as :func:`read` returns. A recording is
         an array, tensor or DataFrame of shape ``(frames, channels)``, and NaN marks a missing

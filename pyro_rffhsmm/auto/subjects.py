@@ -35,6 +35,7 @@ from pyro_rffhsmm.sweep.plan import find_argument_site, offset_site
 from pyro_rffhsmm.sweep.priors import split_priors
 from pyro_rffhsmm.sweep.tracing import BoundModel, Chain, ModelTrace, Values
 from pyro_rffhsmm.sweep.updates.regression import prior_moments
+from pyro_rffhsmm.util.global_state import distribution_validation
 from pyro_rffhsmm.util.notes import Note, NoteKind, plural
 from pyro_rffhsmm.util.shards import Shards
 
@@ -100,8 +101,8 @@ def with_centred_offsets(chain: Chain) -> Values:
     """Return the chain's values, with the mean of the subjects' offsets moved into the templates.
 
     The offsets then average to their prior mean, so the templates suit a typical new subject.
-    Nothing is moved if the model has no offsets, or if its templates have no site of weights that
-    can add a constant.
+    Nothing is moved if the model has no offsets, if its templates have no site of weights that can
+    add a constant, or if a value would leave the support of its prior.
     """
     trace, values = chain.trace(), dict(chain.values)
     site, weights_site = offset_site(trace), find_argument_site(trace, "weights")
@@ -114,10 +115,16 @@ def with_centred_offsets(chain: Chain) -> Values:
         return values
     prior_mean, _ = prior_moments(base_distribution(trace.sites[site].fn), values[site])
     shift = (values[site] - prior_mean).mean(0)
-    values[site] = (values[site] - shift).to(values[site])
-    shifted = values[weights_site] + constant * shift.flatten()
-    values[weights_site] = shifted.to(values[weights_site])
-    return values
+    centred = {
+        site: (values[site] - shift).to(values[site]),
+        weights_site: (values[weights_site] + constant * shift.flatten()).to(values[weights_site]),
+    }
+    with distribution_validation(False):
+        is_possible = all(
+            trace.sites[name]._replace(value=value).log_prob().isfinite()
+            for name, value in centred.items()
+        )
+    return values | centred if is_possible else values
 
 
 def extend_offsets(

@@ -75,6 +75,8 @@ def duration_bound_notes(
                 f"duration distribution's mass, in {plural(int(binds.sum()), 'class')}. {effect}, "
                 f"and the distribution's parameters are biased. {remedy} {bound}."
             )
+            if bound == "max_duration":
+                text += " In segment, raise mean_duration too, which limits it."
             notes.append(Note.warning(NoteKind.DURATION_BOUND, text))
     return notes
 

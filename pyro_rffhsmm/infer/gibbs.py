@@ -89,6 +89,8 @@ MIN_TYPICAL_DURATION_SHARE = 0.4
 RANK_SEED_STRIDE = 1_000_003
 # The sampler's density is compared with Pyro's at the starting values of at most this many chains.
 MAX_CHECKED_CHAINS = 2
+# Pyro names a network's params as the module's name, this separator, and the param's own name.
+MODULE_SEPARATOR = "$$$"
 # The name that the progress bar shows during the search.
 SEARCH_STAGE = "searching"
 # The name that the progress bar shows during the sweeps.
@@ -390,7 +392,7 @@ class BlockedGibbs:
                 init = {
                     name: value
                     for name, value in (start.init or {}).items()
-                    if name in first_trace.params or "$$$" not in name
+                    if name in first_trace.params or MODULE_SEPARATOR not in name
                 }
                 chains = initial_chains(bound_model, sampler.plan, self.num_chains, init)
                 origin, config = ChainOrigin(_is_shared_start(init, chains[0])), start.search
@@ -548,6 +550,7 @@ class BlockedGibbs:
         with torch.random.fork_rng():
             statistics = sampler.total_statistics(random_start(sampler, chains[:1]))[0]
             log_density = float(log_joint(chains[0].trace(), statistics))
+        # A default search is hashed as a boolean, so that earlier releases' checkpoints match.
         search_setting = search is not None if search in (None, SearchConfig()) else search
         settings: tuple[object, ...] = (counts.kept_sweeps, counts.num_warmup, search_setting)
         if self._optimiser is not None:

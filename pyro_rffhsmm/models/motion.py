@@ -431,7 +431,8 @@ class PerformedMotions(MotionModel):
 
         Neighbouring frames of real recordings are correlated, so the likelihood overstates their
         evidence, and would overwhelm any fixed prior. The priors of the noise and of ``typical``
-        therefore get stronger with the number of frames. Arguments that you gave are kept.
+        therefore get stronger with the number of frames. The copy has the given ``num_channels``
+        and ``num_subjects``, but keeps any other argument that you passed to the class.
 
         :param num_frames: how many frames the model will be fitted to.
         :param num_channels: the number of channels, D.

@@ -40,7 +40,7 @@ from pyro_rffhsmm.results.prediction import (
     hsmm_tensors_from_traces,
 )
 from pyro_rffhsmm.results.result import Result
-from pyro_rffhsmm.signals.recordings import Batch, Sequences
+from pyro_rffhsmm.signals.recordings import Batch, Sequences, have_same_values
 from pyro_rffhsmm.signals.steps import AverageBlocks, Standardise
 from pyro_rffhsmm.signals.steps.base import Signal
 from pyro_rffhsmm.sweep.tracing import ModelKwargs, Values
@@ -519,7 +519,8 @@ def _notes_on_fit(fit: _Fit, result: Result) -> list[Note]:
     seen = [
         name
         for name, value in zip(fit.batch.names, fit.batch.values, strict=True)
-        if fitted_batch is not None and any(_are_equal(value, old) for old in fitted_batch.values)
+        if fitted_batch is not None
+        and any(have_same_values(value, old) for old in fitted_batch.values)
     ]
     if seen:
         texts.append(
@@ -534,13 +535,6 @@ def _notes_on_fit(fit: _Fit, result: Result) -> list[Note]:
         )
     notes = [Note.warning(NoteKind.PREDICTION, text) for text in texts]
     return fit.fitted.prediction_notes(fit.batch) + notes
-
-
-def _are_equal(first: Tensor, second: Tensor) -> bool:
-    """Return whether two recordings have the same values, up to rounding."""
-    return first.shape == second.shape and torch.allclose(
-        first.double(), second.to(first.device).double(), rtol=1e-6, atol=0.0, equal_nan=True
-    )
 
 
 def _notes_on_scores(scores: Mapping[str, _Score]) -> list[Note]:

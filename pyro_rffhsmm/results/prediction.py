@@ -93,7 +93,7 @@ class ChainOrigin(NamedTuple):
 
     :ivar is_shared: whether all chains started from one state. They then sample the same mode.
     :ivar search_values: if that state was chosen from the independent chains of a search, the last
-        values of all those chains, as (search chain, ...) for each latent site. Otherwise None.
+        values of the most central of them, as (search chain, ...) by latent site. Otherwise None.
     :ivar search_id: a hash that is equal for fits that descend from one search, or else None.
     """
 

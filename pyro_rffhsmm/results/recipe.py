@@ -62,6 +62,16 @@ class ModelRecipe(NamedTuple):
 
     def build(self, factory: ModelFactory) -> Model:
         """Build a model, and call those of the optional methods that it has."""
+        size = self.num_frames, self.num_channels, self.num_subjects
+        model = call_optional(self.call_factory(factory), "with_data_size", *size)
+        if self.examples is not None:
+            model = call_optional(model, "with_example_durations", *self.examples)
+        if self.pooled_noise is not None:
+            model = call_optional(model, "with_pooled_noise", self.pooled_noise)
+        return model
+
+    def call_factory(self, factory: ModelFactory) -> Model:
+        """Build a model, without adapting its priors to the data."""
         parameters = _parameters(factory)
         keywords: dict[str, Any] = {"censored": self.censored, "num_channels": self.num_channels}
         if not any(each.kind is each.VAR_KEYWORD for each in parameters.values()):
@@ -78,12 +88,6 @@ class ModelRecipe(NamedTuple):
                 f"model= returned {model!r}. It must build and return a Pyro model, which is a "
                 "function of (data, lengths)."
             )
-        size = self.num_frames, self.num_channels, self.num_subjects
-        model = call_optional(model, "with_data_size", *size)
-        if self.examples is not None:
-            model = call_optional(model, "with_example_durations", *self.examples)
-        if self.pooled_noise is not None:
-            model = call_optional(model, "with_pooled_noise", self.pooled_noise)
         return model
 
     def model_kwargs(self, model: Model, lengths: Tensor) -> ModelKwargs:
@@ -143,7 +147,9 @@ def check_factory(factory: ModelFactory) -> None:
 
 def can_set_subjects(factory: ModelFactory, model: Model) -> bool:
     """Return whether a recipe can tell this factory or its model the number of subjects."""
-    return has_optional(model, "with_data_size") or "num_subjects" in _parameters(factory)
+    is_fixed = isinstance(factory, partial) and "num_subjects" in factory.keywords
+    is_free = "num_subjects" in _parameters(factory) and not is_fixed
+    return is_free or has_optional(model, "with_data_size")
 
 
 def has_optional(model: Model, method: str) -> bool:

@@ -47,7 +47,7 @@ from pyro_rffhsmm.results.storage import read_result, write_result
 from pyro_rffhsmm.results.stream import Stream
 from pyro_rffhsmm.results.trajectories import fitted_trajectories
 from pyro_rffhsmm.signals.preparation import Preparation
-from pyro_rffhsmm.signals.recordings import Batch, PreparedRecordings, Sequences
+from pyro_rffhsmm.signals.recordings import Batch, PreparedRecordings, Sequences, have_same_values
 from pyro_rffhsmm.sweep.priors import Priors
 from pyro_rffhsmm.sweep.tracing import Model, ModelKwargs, Values
 from pyro_rffhsmm.util.archive import FilePath
@@ -539,8 +539,9 @@ class Result:
         :param distributed: whether all processes refit together. Pass True if the fit was
             distributed.
         :returns: a new result. This result is not changed.
-        :raises ValueError: if the recordings are not the fitted ones, or if the new model has
-            another number of classes, other bounds on durations or other censoring.
+        :raises ValueError: if the new model has another number of classes, other bounds on
+            durations or other censoring; or if the recordings are not the fitted ones. A loaded
+            result can check only their lengths and channels.
 
         Example:
 
@@ -553,7 +554,10 @@ class Result:
         from pyro_rffhsmm.auto.refitting import refit
 
         batch = self.checked_recordings(sequences)
-        if batch.lengths != self.segmentation.lengths:
+        fitted_batch = self.segmentation.batch or batch
+        if batch.lengths != self.segmentation.lengths or not all(
+            map(have_same_values, batch.values, fitted_batch.values)
+        ):
             raise ValueError(
                 "These are not the recordings that were fitted. Pass those as sequences, or fit "
                 "other recordings with segment or BlockedGibbs."
@@ -761,11 +765,13 @@ class Result:
     def headline(self) -> str:
         """Return one sentence that counts the segments, classes, recordings, frames and chains."""
         lengths = self.segmentation.lengths
+        # The chains of `segment` share their start, so no chain is better than another.
+        chains = f", from the best of {plural(len(self.log_likelihood), 'chain')}"
         return (
             f"{plural(len(self.segments), 'segment')} of "
             f"{plural(self.segments['class'].nunique(), 'class')} in "
-            f"{plural(len(lengths), 'recording')} ({plural(sum(lengths), 'frame')}), "
-            f"from the best of {plural(len(self.log_likelihood), 'chain')}."
+            f"{plural(len(lengths), 'recording')} ({plural(sum(lengths), 'frame')})"
+            f"{'' if self.recipe else chains}."
         )
 
     @property

@@ -33,29 +33,32 @@ def fitted_trajectories(
             "The model transforms or selects from its data before it observes it, so its means are "
             f"not in the data's units and channels. {TRANSFORM_ADVICE}"
         )
-    means = _frame_means(trace, segments) + offsets.repeat_interleave(signal.lengths, 0)
+    means = frame_means(trace, segments)
+    if means is None:
+        raise ValueError(
+            "The emission has no finite mean, or does not implement it, so there is no trajectory. "
+            "Use an emission that has one, such as a Student-t with over one degree of freedom."
+        )
+    means += offsets.repeat_interleave(signal.lengths, 0)
     return fitted.preparation.restore_along(means, batch)
 
 
-def _frame_means(trace: ModelTrace, segments: Segments) -> Tensor:
+def frame_means(trace: ModelTrace, segments: Segments) -> Tensor | None:
     """Return the emission's mean at each model frame, in float64, given its lags and inputs.
 
-    :raises ValueError: if the emission has no finite mean.
+    :returns: (frames, channels), or None if the emission has no finite mean.
     """
     hsmm = trace.hsmm
     emission = hsmm.batched_emission()
     try:
         table = emission.mean
     except NotImplementedError:
-        table = None
+        return None
     frames = hsmm.make_frames(trace.observed_data, None)
     index = hsmm.emission_index(segments, frames, hsmm.lengths)
-    means = None if table is None else table.flatten(0, -2)[index].double()
-    if means is None or not means.isfinite().all():
-        raise ValueError(
-            "The emission has no finite mean, or does not implement it, so there is no trajectory. "
-            "Use an emission that has one, such as a Student-t with over one degree of freedom."
-        )
+    means = table.flatten(0, -2)[index].double()
+    if not means.isfinite().all():
+        return None
     regression = as_regression(emission)
     if regression is not None:
         slopes = regression.slopes()

@@ -336,3 +336,10 @@ def _as_shareable_array(recording: Any, name: str) -> np.ndarray:
             "to load files, use pyro_rffhsmm.read."
         ) from None
     return array if array.flags.c_contiguous and array.flags.writeable else array.copy()
+
+
+def have_same_values(first: Tensor, second: Tensor) -> bool:
+    """Return whether two recordings have the same values, up to rounding."""
+    return first.shape == second.shape and torch.allclose(
+        first.double(), second.to(first.device).double(), rtol=1e-6, atol=0.0, equal_nan=True
+    )

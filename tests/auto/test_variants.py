@@ -25,8 +25,10 @@ from pyro_rffhsmm import (
     segment,
     write_report,
 )
+from pyro_rffhsmm.auto.subjects import with_centred_offsets
 from pyro_rffhsmm.infer.search.starts import MAX_PRIOR_LOSS, adopt_values
 from pyro_rffhsmm.metrics import normalized_hamming_distance as error
+from pyro_rffhsmm.sweep.priors import with_priors
 from pyro_rffhsmm.sweep.tracing import BoundModel, Chain, initial_trace
 from pyro_rffhsmm.util.notes import NoteWarning
 
@@ -225,6 +227,17 @@ def test_a_note_says_when_a_model_ignores_the_subjects(base):
     assert "subjects" not in str(base)
 
 
+@pytest.mark.parametrize(("bound", "expected"), [(50.0, [-0.5, 0.5]), (0.01, [1.0, 2.0])])
+def test_the_offsets_are_centred_unless_the_weights_would_leave_their_support(bound, expected):
+    """Such weights would be rejected as a start, and the search's templates would be lost."""
+    model = PerformedMotions(2, 2, 3, 4, num_subjects=2)
+    model = with_priors(model, {"weights": dist.Uniform(-bound, bound)})
+    bound_model = BoundModel(model, torch.randn(12, 1), torch.tensor([6, 6]), {"subjects": [0, 1]})
+    chain = Chain.from_trace(bound_model, initial_trace(bound_model))
+    chain.set("offsets", torch.tensor([1.0, 2.0]))
+    assert with_centred_offsets(chain)["offsets"].flatten().tolist() == expected
+
+
 def test_a_new_recording_gets_the_parameters_of_the_subject_that_explains_it_best(tmp_path):
     random = np.random.default_rng(0)
     noisy, new = (table + 25 * random.normal(size=table.shape) for table in (DATA[1], NEW))
@@ -315,6 +328,14 @@ def test_a_result_of_blocked_gibbs_can_be_refitted_too():
         result.refit(model=RFFHSMM(4, 15, 20, 30))
 
 
+def test_a_refit_of_blocked_gibbs_changes_nothing_but_the_class():
+    model = PerformedMotions(3, 15, 21, 30, num_subjects=2)
+    result = BlockedGibbs(model).run(ALL[:2], 1, model_kwargs={"subjects": [0, 1]})
+    variant = result.refit(model=PoissonDurations).model
+    for name in ("mean_duration", "num_subjects", "noise_frames", "pooled_noise"):
+        assert getattr(variant, name) == getattr(model, name)
+
+
 def test_a_loaded_result_is_refitted_on_its_recordings(base, tmp_path):
     base.save(tmp_path / "fit.pt")
     loaded = load(tmp_path / "fit.pt")
@@ -324,3 +345,5 @@ def test_a_loaded_result_is_refitted_on_its_recordings(base, tmp_path):
         loaded.refit()
     with pytest.raises(ValueError, match="not the recordings that were fitted"):
         loaded.refit(NEW)
+    with pytest.raises(ValueError, match="not the recordings that were fitted"):
+        base.refit([table + 1 for table in DATA])

@@ -28,18 +28,19 @@ class SearchConfig:
         temperature, and reaches all of it after half of its sweeps.
     :ivar rounds: the most rounds of splitting and merging.
     :ivar sweeps_per_round: the number of sweeps after the moves of each round.
-    :ivar penalty_per_class: the cost of keeping a class, as a share of what all the classes
-        together gain in log marginal likelihood over a single class. Two clusters are merged if
-        that loses less than this cost. None keeps all of the model's classes in use.
+    :ivar penalty_per_class: the cost of keeping a class, as a share of the log evidence of the
+        current classes minus that of a single class. Two clusters are merged if that loses less
+        than this cost. None keeps all of the model's classes in use.
     :ivar dropout: the share of segments whose frames are hidden from each update of the parameters.
         Without dropout, a segment would never leave a class that has overfitted it.
     :ivar rounds_without_dropout: this many of the last rounds have no dropout, which would empty a
-        class that has one segment. A search without rounds has no dropout either.
+        class that has one segment. A search that ends early may not reach them. A search without
+        rounds has no dropout at all.
     :ivar max_unknown_per_known: if a class has segments with known labels, its updates see on
         average at most this many other segments for each, which keeps it close to what the user
         labelled.
-    :ivar agreement_to_stop: the rounds end early if, among three or more chains, one differs from
-        the others on less than this share of the frames.
+    :ivar agreement_to_stop: the rounds end early if there are three or more chains, and the most
+        central one differs from the others on less than this share of the frames, on average.
     :ivar realign: whether each round also moves boundaries, first all together and then class by
         class. That helps if motions have sharp boundaries and there are classes to spare, but it
         doubles the cost.

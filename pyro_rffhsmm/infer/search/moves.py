@@ -215,11 +215,10 @@ class SplitMerge:
 
         new_label = torch.arange(num_classes, device=group_and_class.device).repeat(num_groups, 1)
         pooled_sums = sums.sum(0)
-        no_members = sums.new_zeros((num_classes, num_classes))
         for group in groups.unique().tolist() * ALIGNMENT_PASSES:
             # Take the group out of the pooled classes, match it with them, and put it back.
             pooled_sums = pooled_sums.index_add(0, new_label[group], sums[group], alpha=-1)
-            gain = surrogate.membership_gain(sums[group], pooled_sums, no_members)
+            gain = surrogate.merging_gain(sums[group], pooled_sums)
             gain = gain + forced_matches[group] * 2 * gain.abs().sum()
             new_label[group] = torch.as_tensor(match_classes(gain.cpu().numpy()))
             pooled_sums = pooled_sums.index_add(0, new_label[group], sums[group])

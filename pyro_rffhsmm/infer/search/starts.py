@@ -41,10 +41,10 @@ MAX_REDRAWS = 200
 # A prior's median is estimated from this many draws.
 NUM_MEDIAN_DRAWS = 255
 # A warm start first updates the sites this many times given its segmentation, to tune the updates.
-NUM_SETTLING_UPDATES = 2
+NUM_WARMUP_UPDATES = 2
 # The number of such updates if some sites may start far from their posterior, or need Hamiltonian
 # Monte Carlo, whose tuning is slower.
-NUM_LONG_SETTLING_UPDATES = 16
+NUM_LONG_WARMUP_UPDATES = 16
 # The `max_prior_loss` for the values of an earlier fit, whose priors may have been quite different.
 # A few updates could not return from further out in a prior's tail.
 MAX_PRIOR_LOSS = 20
@@ -71,7 +71,7 @@ class WarmStart(NamedTuple):
         return chain
 
     def state(self, sampler: Sampler, chain: Chain, num_chains: int) -> State:
-        """Return the starting state, after settling one chain and copying it.
+        """Return the starting state, after warming up one chain and copying it.
 
         :param chain: the result of ``first_chain``.
         """
@@ -85,7 +85,7 @@ class WarmStart(NamedTuple):
             state,
             tune=True,
             may_be_impossible=True,
-            num_updates=NUM_LONG_SETTLING_UPDATES if is_long else NUM_SETTLING_UPDATES,
+            num_updates=NUM_LONG_WARMUP_UPDATES if is_long else NUM_WARMUP_UPDATES,
         )
         if self.segments is not None:  # the earlier fit's segmentation may not suit this model
             state = sampler.start_from(chains)

@@ -189,25 +189,18 @@ class ConjugateSurrogate(NamedTuple):
         channel_terms = log_gamma - prior_log_gamma - 0.5 * degrees * log_det_terms
         return channel_terms.sum(-1) + 0.5 * prior_degrees * prior_log_det - occam_penalty
 
-    def membership_gain(self, sums: Tensor, cluster_sums: Tensor, is_member: Tensor) -> Tensor:
-        """Return how much a cluster's log evidence rises when the cluster includes a segment.
+    def merging_gain(self, sums: Tensor, cluster_sums: Tensor) -> Tensor:
+        """Return how much each cluster's log evidence rises if further frames join it.
 
-        :param sums: (n, Z), the sums of the segments.
-        :param cluster_sums: (k, Z), the sums of k candidate clusters; or (n, k, Z) if each segment
-            has different candidates.
-        :param is_member: (n, k), whether the cluster's sums already include the segment.
-        :returns: (n, k), the gain for each segment and candidate.
+        :param sums: (n, Z), the sums of n sets of frames.
+        :param cluster_sums: (k, Z), the sums of k clusters.
+        :returns: (n, k), the gain for each set and cluster.
         """
-        sign = 1 - 2 * is_member.double()  # a member is subtracted, and any other segment is added
-        current_evidence = self.log_evidence(cluster_sums)
-        cluster_sums = cluster_sums.expand(len(sums), -1, -1)
-        batch_size = max(1, MAX_TEMPORARY_ELEMENTS // cluster_sums[0].numel())
-        batches = zip(*(each.split(batch_size) for each in (sums, cluster_sums, sign)), strict=True)
-        changed_evidence = [
-            self.log_evidence(torch.addcmul(clusters, signs[..., None], segments[:, None]))
-            for segments, clusters, signs in batches
+        batch_size = max(1, MAX_TEMPORARY_ELEMENTS // cluster_sums.numel())
+        merged = [
+            self.log_evidence(cluster_sums + each[:, None]) for each in sums.split(batch_size)
         ]
-        return sign * (torch.cat(changed_evidence) - current_evidence)
+        return torch.cat(merged) - self.log_evidence(cluster_sums)
 
     def whitened_scores(self, sums: Tensor, cluster_sums: Tensor, label: Tensor) -> Tensor:
         """Return each segment's whitened score vector at the fit of its cluster.
