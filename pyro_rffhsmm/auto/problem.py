@@ -232,7 +232,12 @@ class PreparedProblem:
         return max(min_classes, len(outcome.state.segments[0].label.unique()))
 
     def run_search(
-        self, num_classes: int, config: SearchConfig, num_chains: int, on_step: Callable[[], None]
+        self,
+        num_classes: int,
+        config: SearchConfig,
+        num_chains: int,
+        on_step: Callable[[], None],
+        num_kept: int = 1,
     ) -> SearchResult:
         """Draw a subsample, build a model for it, and run one search.
 
@@ -243,6 +248,7 @@ class PreparedProblem:
         drift away from the examples. In a distributed run, every rank repeats the same work.
 
         :param on_step: is called after each sweep, to advance the progress bar.
+        :param num_kept: how many of the most central chains the outcome holds.
         """
         recipe, hsmm, subject_use = self._inspect_model(num_classes)
         frames, lengths = self._draw_subsample(num_classes, config, subject_use)
@@ -282,7 +288,7 @@ class PreparedProblem:
                 start = sampler.start_from([chain]).select_chains([0] * num_chains)
             if has_optional(bound_model.model, "with_pooled_noise"):
                 sampler.plan = PooledNoiseUpdate().added_to(plan)
-            outcome = search(sampler, start, config, self.bounds.mean, on_step=on_step)
+            outcome = search(sampler, start, config, self.bounds.mean, num_kept, on_step)
         if outcome.interrupted and self.shards.size > 1:  # ranks may have stopped at other steps
             raise KeyboardInterrupt
         return SearchResult(outcome, subject_use, searched_subjects, recipe)

@@ -35,7 +35,6 @@ from pyro_rffhsmm.sweep.plan import find_argument_site, offset_site
 from pyro_rffhsmm.sweep.priors import split_priors
 from pyro_rffhsmm.sweep.tracing import BoundModel, Chain, ModelTrace, Values
 from pyro_rffhsmm.sweep.updates.regression import prior_moments
-from pyro_rffhsmm.util.global_state import distribution_validation
 from pyro_rffhsmm.util.notes import Note, NoteKind, plural
 from pyro_rffhsmm.util.shards import Shards
 
@@ -119,11 +118,7 @@ def with_centred_offsets(chain: Chain) -> Values:
         site: (values[site] - shift).to(values[site]),
         weights_site: (values[weights_site] + constant * shift.flatten()).to(values[weights_site]),
     }
-    with distribution_validation(False):
-        is_possible = all(
-            trace.sites[name]._replace(value=value).log_prob().isfinite()
-            for name, value in centred.items()
-        )
+    is_possible = all(trace.sites[name].fn.support.check(x).all() for name, x in centred.items())
     return values | centred if is_possible else values
 
 

@@ -11,6 +11,7 @@ cannot be compared. All durations here are in recorded frames.
 
 import math
 from collections.abc import Callable
+from statistics import fmean
 from typing import NamedTuple
 
 import torch
@@ -66,11 +67,14 @@ MIN_ALTERNATIVE_RATIO = 3
 class Trial(NamedTuple):
     """The outcome of a short search at one candidate duration.
 
+    Apart from ``agreement``, the statistics are means over the search's chains, which makes them
+    depend less on the seed.
+
     :ivar duration: the candidate mean duration.
     :ivar gain: the joint log density of the frames and the fitted segmentation, minus the frames'
         log density under a baseline Gaussian without classes, in nats for each observed value.
-    :ivar agreement: the mean share of frames on which the search's other chains agree with the
-        chain that supplies the segmentation. That chain is chosen to maximise this share.
+    :ivar agreement: the mean share of frames on which the search's other chains agree with its
+        most central chain.
     :ivar conditional_entropy: the entropy of a segment's class given the previous class, divided by
         the unconditional entropy of the class. The ratio is 0 if classes follow in a fixed order,
         and 1 if the previous class says nothing about the next. The ratio is taken to be 0 if the
@@ -88,11 +92,11 @@ class Trial(NamedTuple):
     def selection_score(self) -> float:
         """A heuristic score that is high if the segments are whole motions that fit well.
 
-        It is ``max(gain, 0) * agreement * sqrt(conditional_entropy * (1 - repeat_share))``. The
-        root penalises too short a duration: classes in a fixed order are probably phases of one
-        motion, and classes that follow themselves are probably slices of one longer activity.
+        It is ``max(gain, 0) * agreement * conditional_entropy * sqrt(1 - repeat_share)``. The last
+        two factors penalise too short a duration: classes in a fixed order are probably phases of
+        one motion, and classes that follow themselves are probably slices of one longer activity.
         """
-        order_factor = math.sqrt(self.conditional_entropy * (1 - self.repeat_share))
+        order_factor = self.conditional_entropy * math.sqrt(1 - self.repeat_share)
         return max(self.gain, 0.0) * self.agreement * order_factor
 
 
@@ -156,10 +160,13 @@ def plausible_alternative(ranked_trials: list[Trial]) -> Trial | None:
 def _run_trial(duration: int, problem: PreparedProblem, on_sweep: Callable[[], None]) -> Trial:
     """Search for classes in a subsample of ``problem``, the data prepared for this duration."""
     problem = problem.with_default_model()
-    outcome = problem.run_search(TRIAL_CLASSES, TRIAL_SEARCH, TRIAL_CHAINS, on_sweep).outcome
+    outcome = problem.run_search(
+        TRIAL_CLASSES, TRIAL_SEARCH, TRIAL_CHAINS, on_sweep, num_kept=TRIAL_CHAINS
+    ).outcome
     if outcome.interrupted:
         raise KeyboardInterrupt
-    conditional_entropy, repeat_share = _transition_statistics(outcome.state.segments[0])
+    by_chain = map(_transition_statistics, outcome.state.segments)
+    conditional_entropy, repeat_share = map(fmean, zip(*by_chain, strict=True))
     return Trial(
         duration=duration,
         gain=_gain_over_one_gaussian(outcome),
@@ -174,12 +181,15 @@ def _gain_over_one_gaussian(outcome: SearchOutcome) -> float:
 
     The baseline is a Gaussian with a mean for each subject (performer) and a common covariance.
     """
-    trace, frames = outcome.state.chains[0].trace(), outcome.sampler.frames
+    hsmms, frames = [chain.trace().hsmm for chain in outcome.state.chains], outcome.sampler.frames
     with isolated_state(0):  # missing values may be drawn
-        statistics = outcome.sampler.local_statistics(trace, outcome.state.segments[0])
-    log_likelihood = sum(part_log_likelihood(part, trace.hsmm, statistics) for part in PARTS)
+        by_chain = outcome.sampler.total_statistics(outcome.state)
+    log_likelihood = fmean(
+        float(sum(part_log_likelihood(part, hsmm, statistics) for part in PARTS))
+        for hsmm, statistics in zip(hsmms, by_chain, strict=True)
+    )
 
-    value, num_subjects = frames.value.double(), trace.hsmm.num_groups
+    value, num_subjects = frames.value.double(), hsmms[0].num_groups
     subject = torch.zeros_like(value[:, 0]).long() if frames.groups is None else frames.groups
     observed = ~value.isnan()
     centred = (value - group_means(value, subject, num_subjects)[subject]).nan_to_num()

@@ -235,6 +235,7 @@ def test_the_offsets_are_centred_unless_the_weights_would_leave_their_support(bo
     bound_model = BoundModel(model, torch.randn(12, 1), torch.tensor([6, 6]), {"subjects": [0, 1]})
     chain = Chain.from_trace(bound_model, initial_trace(bound_model))
     chain.set("offsets", torch.tensor([1.0, 2.0]))
+    chain.set("weights", torch.zeros(2, 41, 1))
     assert with_centred_offsets(chain)["offsets"].flatten().tolist() == expected
 
 
